@@ -1,0 +1,1 @@
+"""Frames to messages: adapters, address claim, TP and ETP, pacing."""

@@ -1,0 +1,179 @@
+"""What a weak remote store offers.
+
+The store is slow and FAT-like: it cannot set a time, cut a file to a length or leave a hole, and
+only `commit` makes written data safe. Failures are `OSError`s with the usual errno, or one of the
+classes here. Every call may be cancelled; a change that was already under way still happens.
+"""
+
+import errno
+import os
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+Path = tuple[str, ...]
+"""Names from a volume's root down. The root is `()`."""
+
+MAX_FILE_SIZE = 2**32 - 1
+STAMP_RESOLUTION = 2
+
+
+def os_error(code: int, path: Path | None = None) -> OSError:
+    """The `OSError` subclass that Linux would raise for `code`."""
+    if path is None:
+        return OSError(code, os.strerror(code))
+    return OSError(code, os.strerror(code), "/" + "/".join(path))
+
+
+class Unreachable(ConnectionError):
+    """The server or the volume is away for now. A change that raised this may have happened."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(errno.EIO, reason)
+
+
+class VolumeGone(OSError):
+    """This store's volume was taken out. The store never works again: ask its `Source` anew."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(errno.EIO, reason)
+
+
+class WritesLost(OSError):
+    """The server forgot an open file: any part of what was done since `commit` may be undone.
+
+    That includes creating or emptying it. Raised once, by the next call that touches the file.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(errno.EIO, "the server lost uncommitted data", "/" + "/".join(path))
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A file or folder as the server sees it. An uncommitted file may show its old size."""
+
+    name: str
+    """From `list`, the stored spelling. From `stat`, possibly just the spelling asked for."""
+    is_dir: bool
+    size: int
+    """Bytes; 0 for a folder."""
+    stamp: int | None
+    """Last change in Unix seconds by the server's clock, rounded down. None without a clock."""
+    read_only: bool = False
+    hidden: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    """Bytes. Both are 0 where the server cannot tell."""
+
+    total: int
+    free: int
+
+
+@dataclass(frozen=True, slots=True)
+class Volume:
+    name: str
+    identity: str
+    """Names this server and volume across runs. Two like-named sticks of one size may share it."""
+    case_sensitive: bool
+    read_only: bool
+    removable: bool
+
+
+class Store(Protocol):
+    """One volume of one server, and never any other."""
+
+    @property
+    def volume(self) -> Volume: ...
+
+    @property
+    def chunk_size(self) -> int:
+        """The most that one `read` or `write` moves just now: about a second of the link."""
+
+    def spelling(self, name: str) -> str:
+        """`name` as the volume would list it, or EINVAL or ENAMETOOLONG if it cannot hold it."""
+
+    def key(self, name: str) -> str:
+        """Equal for two names exactly when they mean the same file."""
+
+    def on_leaving(self, save: Callable[[], Awaitable[None]]) -> None:
+        """Have `save` run when removal is announced. The volume is held until it returns."""
+
+    async def space(self) -> Space: ...
+
+    async def stat(self, path: Path) -> Entry:
+        """ENOENT only if the volume is there and `path` is not."""
+
+    async def list(self, path: Path, limit: int | None = None) -> list[Entry]:
+        """A folder's entries, hidden ones too: each a single safe name, none twice.
+
+        With `limit`, stop early: a result shorter than `limit` is the whole folder.
+        """
+
+    async def read(self, path: Path, offset: int, size: int) -> bytes:
+        """Up to `size` bytes; none only at or past the end. `commit` lets go of the file."""
+
+    async def open_for_writing(self, path: Path, *, create: bool = False) -> int:
+        """Become the file's one writer, if not yet, and return its true size.
+
+        `create` also makes missing parents, and leaves an existing file as it is.
+        """
+
+    async def empty(self, path: Path) -> None:
+        """Create the file or cut it to nothing, and become its writer."""
+
+    async def write(self, path: Path, offset: int, data: bytes) -> int:
+        """Write at least one byte of `data` to an existing file and return how many.
+
+        An `offset` past the end is EINVAL.
+        """
+
+    async def commit(self, path: Path) -> None:
+        """Close the file on the server, making it safe. Free if it is not open."""
+
+    async def mkdir(self, path: Path) -> None:
+        """Make a folder and any missing parents. One that exists is no error."""
+
+    async def remove(self, path: Path, *, is_dir: bool) -> None:
+        """Delete a file, even a read-only one, or an empty folder (else ENOTEMPTY)."""
+
+    async def move(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
+        """Rename, committing first whatever is open at or below either path.
+
+        Makes missing parents. `replace` lets a file take another file's place. A change of case
+        alone is safe.
+        """
+
+    async def copy(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
+        """As `move`, but the source stays. No data crosses the link."""
+
+    async def set_flags(
+        self, path: Path, *, is_dir: bool, read_only: bool | None = None, hidden: bool | None = None
+    ) -> None:
+        """Set the server's own attributes. None leaves one as it is."""
+
+
+class Source(Protocol):
+    """A server that comes and goes, and whose volumes do.
+
+    While it is away, calls here and on its stores wait out what is left of the timeout and then
+    raise `Unreachable`; after that they raise it at once, until the server is back.
+    """
+
+    @property
+    def online(self) -> bool:
+        """Whether the server was heard lately, so that a call is unlikely to wait."""
+
+    async def wait_online(self) -> None:
+        """Wait, without a timeout, until `online`."""
+
+    async def volumes(self) -> list[str]:
+        """The names of the volumes that are there now."""
+
+    async def store(self, volume: str | None = None) -> Store:
+        """The named volume, or the primary one. `Unreachable` while there is none.
+
+        Returns the same object, at no cost, until that object has raised `VolumeGone`.
+        """

@@ -1,0 +1,1 @@
+"""File semantics over a weak store."""
