@@ -1,0 +1,3 @@
+from canfs.cli.main import main
+
+main()
