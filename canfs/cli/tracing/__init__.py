@@ -1,0 +1,1 @@
+"""What `canfs trace` is made of: reading logs, and putting traffic into words."""
