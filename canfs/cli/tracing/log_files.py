@@ -1,12 +1,15 @@
 """Frames from a recorded log. Logs get renamed and re-saved, so the content decides the format."""
 
+import base64
 import codecs
+import csv
 import gzip
 import io
 import itertools
 import logging
+import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
@@ -23,6 +26,8 @@ _log = logging.getLogger(__name__)
 _FORMATS = "give a candump, ASC, BLF, TRC or CSV log, such as 'candump -L can0' writes"
 _HEAD = 4096
 _ERROR_FLAG = 0x20000000
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_CSV_COLUMNS = ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data")
 
 # candump's two layouts: "(1.5) can0 123#0A0B" with -L, and "(1.5) can0 123 [2] 0A 0B" without.
 _CANDUMP = re.compile(
@@ -73,23 +78,25 @@ def _read(path: Path, stream: io.BufferedReader) -> Iterator[Logged]:
     if head.startswith((b"SQLite format", b"MDF ", b"UnFinMF")):
         return _from_messages(can.LogReader(path))
     text = io.TextIOWrapper(stream, _encoding(head), errors="replace")
+    start = [_tidy(line) for line in itertools.islice(text, 50)]
+    lines = itertools.chain(start, map(_tidy, text))
+    if any(_CANDUMP.fullmatch(line.strip()) for line in start):
+        return _from_lines(path, lines, _candump_line)
+    for index, line in enumerate(start):
+        if re.match(r"base\s+(hex|dec)|begin triggerblock", line, re.IGNORECASE):
+            return _from_messages(can.ASCReader(cast(Any, _Lines(lines))))
+        if re.match(r";\$FILEVERSION|;#{5}", line):
+            return _from_messages(can.TRCReader(cast(Any, _Lines(lines))))
+        if "arbitration_id" in line.lower():
+            return _from_lines(path, lines, _csv_parser(line), header_lines=index + 1)
+    if path.suffix.lower() in (".log", ".txt", ".gz", ""):
+        return _from_lines(path, lines, _candump_line)
+    return _from_messages(can.LogReader(path))  # a headerless file, or a plug-in's
+
+
+def _tidy(line: str) -> str:
     # A byte-order mark is also found in mid-file, where logs were joined.
-    lines = (line.replace("\xa0", " ").strip("\ufeff\x1a\0 \t\n") for line in text)
-    start = list(itertools.islice(lines, 50))
-    lines = (line for line in itertools.chain(start, lines))
-    if any(_CANDUMP.fullmatch(line) for line in start):
-        return _from_candump(path, lines)
-    for pattern, reader in (
-        (r"base\s+(hex|dec)|begin triggerblock", can.ASCReader),
-        (r";\$FILEVERSION|;#{5}", can.TRCReader),
-        (r"timestamp,arbitration_id,", can.CSVReader),
-    ):
-        if any(re.match(pattern, line, re.IGNORECASE) for line in start):
-            return _from_messages(reader(cast(Any, _Lines(lines))))
-    suffix = path.suffix.lower()
-    if suffix in (".log", ".txt", ".gz", ""):
-        return _from_candump(path, lines)
-    return _from_messages(can.LogReader(path))  # perhaps a plug-in knows it
+    return _COLOUR.sub("", line).replace("\xa0", " ").strip("\ufeff\x1a\0 \n")
 
 
 def _encoding(head: bytes) -> str:
@@ -118,14 +125,16 @@ def _from_messages(messages: Iterable[can.Message]) -> Iterator[Logged]:
         yield Logged(message.timestamp, channel, from_message(message))
 
 
-def _from_candump(path: Path, lines: Iterable[str]) -> Iterator[Logged]:
-    """Not python-can's reader, which knows one layout and stops at a line that was cut short."""
+def _from_lines(
+    path: Path, lines: Iterable[str], parse: Callable[[str], Logged | None], header_lines: int = 0
+) -> Iterator[Logged]:
+    """For the formats where python-can knows one layout only, and stops at a damaged line."""
     good = bad = first_bad = 0
-    for number, line in enumerate(lines, 1):
-        if logged := _candump_line(line):
+    for number, line in itertools.islice(enumerate(lines, 1), header_lines, None):
+        if logged := parse(line):
             good += 1
             yield logged
-        elif line and not line.startswith("#"):
+        elif line.strip(",;\t") and not line.startswith("#"):
             bad += 1
             first_bad = first_bad or number
     if good and bad:
@@ -134,7 +143,7 @@ def _from_candump(path: Path, lines: Iterable[str]) -> Iterator[Logged]:
 
 
 def _candump_line(line: str) -> Logged | None:
-    match = _CANDUMP.fullmatch(line)
+    match = _CANDUMP.fullmatch(line.strip())
     if not match:
         return None
     number = int(match["identifier"], 16)
@@ -150,3 +159,36 @@ def _candump_line(line: str) -> Logged | None:
     stamp = (match["time"] or "0").replace(",", ".")
     time = datetime.fromisoformat(stamp).timestamp() if "-" in stamp else float(stamp)
     return Logged(time, match["channel"], Frame(number & 0x1FFFFFFF, data, kind))
+
+
+def _csv_parser(header: str) -> Callable[[str], Logged | None]:
+    """For python-can's CSV, also after a spreadsheet has saved it."""
+    delimiter = max(",;\t", key=header.count)
+
+    def cells(line: str) -> list[str]:
+        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in row]
+
+    names = [name.lower() for name in cells(header)]
+    if missing := [name for name in _CSV_COLUMNS if name not in names]:
+        raise ValueError(f"no column {missing[0]!r}")
+
+    def parse(line: str) -> Logged | None:
+        row = dict(zip(names, cells(line), strict=False))
+        try:
+            message = can.Message(
+                timestamp=float(row["timestamp"].replace(",", ".")),
+                arbitration_id=int(row["arbitration_id"], 16),
+                is_extended_id=bool(float(row["extended"])),
+                is_remote_frame=bool(float(row["remote"])),
+                is_error_frame=bool(float(row["error"])),
+                data=base64.b64decode(row["data"], validate=True),
+            )
+            is_whole = message.is_remote_frame or float(row["dlc"]) == len(message.data)
+        except (KeyError, ValueError):
+            return None
+        if not (is_whole and math.isfinite(message.timestamp)):
+            return None
+        return Logged(message.timestamp, "", from_message(message))
+
+    return parse

@@ -1,0 +1,40 @@
+import logging
+import os
+import syslog
+
+import pytest
+
+from canfs.cli import logs
+
+log = logging.getLogger("canfs.example")
+
+
+def say_everything():
+    log.debug("detail")
+    log.info("change")
+    log.warning("bad name %s", "a\nb")
+
+
+@pytest.mark.parametrize(
+    ("verbose", "service", "count"), [(0, False, 1), (1, False, 2), (0, True, 2), (1, True, 3)]
+)
+def test_each_v_adds_a_level_and_every_record_is_one_line(verbose, service, count, capsys):
+    logs.to_stderr(verbose, service=service)
+    say_everything()
+    lines = ["canfs: detail", "canfs: change", r"canfs: bad name a\nb"]
+    assert capsys.readouterr().err.splitlines() == lines[-count:]
+
+
+def test_the_journal_gets_priorities(monkeypatch, capsys):
+    monkeypatch.setenv("JOURNAL_STREAM", f"{os.fstat(2).st_dev}:{os.fstat(2).st_ino}")
+    logs.to_stderr(0, service=True)
+    say_everything()
+    assert capsys.readouterr().err == "<6>change\n<4>bad name a\\nb\n"
+
+
+def test_a_daemon_logs_to_syslog(monkeypatch):
+    lines = []
+    monkeypatch.setattr(syslog, "syslog", lambda *line: lines.append(line))
+    logs.to_syslog(0)
+    say_everything()
+    assert lines == [(syslog.LOG_INFO, "change"), (syslog.LOG_WARNING, r"bad name a\nb")]
