@@ -7,8 +7,6 @@ from canfs.link.wire import frame_bits
 from canfs.sim.bus import SimBus
 from canfs.sim.medium import BATCH_SECONDS
 
-pytestmark = pytest.mark.usefixtures("autojump_clock")
-
 
 def numbered(count, identifier=0x1CEB8090):
     return [Frame(identifier, number.to_bytes(8)) for number in range(count)]
@@ -22,7 +20,7 @@ async def all_that_arrives(port):
     return frames
 
 
-async def test_the_last_frame_arrives_as_it_ends_and_never_at_its_sender():
+async def test_the_last_frame_arrives_as_it_ends_and_never_at_its_sender(autojump_clock):
     bus = SimBus()
     sender, receiver = await bus.open(), await bus.open()
     frames = numbered(3)
@@ -34,7 +32,7 @@ async def test_the_last_frame_arrives_as_it_ends_and_never_at_its_sender():
     assert await all_that_arrives(sender) == []
 
 
-async def test_a_busy_wire_delivers_in_small_batches():
+async def test_a_busy_wire_delivers_in_small_batches(autojump_clock):
     bus = SimBus(queue=100)
     sender, receiver = await bus.open(), await bus.open()
     sender.offer(numbered(100))
@@ -42,7 +40,7 @@ async def test_a_busy_wire_delivers_in_small_batches():
     assert trio.current_time() < BATCH_SECONDS + 0.001
 
 
-async def test_a_waiting_receiver_is_woken(nursery):
+async def test_a_waiting_receiver_is_woken(autojump_clock, nursery):
     bus = SimBus()
     sender, receiver = await bus.open(), await bus.open()
 
@@ -55,7 +53,7 @@ async def test_a_waiting_receiver_is_woken(nursery):
     assert 1 < trio.current_time() < 1.001
 
 
-async def test_the_queue_is_bounded():
+async def test_the_queue_is_bounded(autojump_clock):
     port = await SimBus(queue=10).open()
     assert port.offer(numbered(25)) == 10
     assert port.offer(numbered(25)) == 0
@@ -63,7 +61,7 @@ async def test_the_queue_is_bounded():
     assert port.offer(numbered(25)) == 3
 
 
-async def test_the_lowest_head_wins_but_does_not_interrupt():
+async def test_the_lowest_head_wins_but_does_not_interrupt(autojump_clock):
     bus = SimBus()
     slow, urgent, short, receiver = [await bus.open() for _ in range(4)]
     slow.offer([Frame(0x1C000000, b""), Frame(0x18000000, b""), Frame(0x00000001, b"")])
@@ -75,7 +73,7 @@ async def test_the_lowest_head_wins_but_does_not_interrupt():
     assert 0 < urgent.longest_wait < short.longest_wait < slow.longest_wait
 
 
-async def test_unpaced_takes_everything_in_no_time():
+async def test_unpaced_takes_everything_in_no_time(autojump_clock):
     bus = SimBus(paced=False)
     sender, receiver = await bus.open(), await bus.open()
     assert sender.offer(numbered(1000)) == 1000
@@ -91,14 +89,14 @@ async def through_noise(seed):
     return await all_that_arrives(receiver)
 
 
-async def test_noise_follows_its_seed():
+async def test_noise_follows_its_seed(autojump_clock):
     frames = await through_noise(1)
     assert 1750 < len(set(frames)) < 1850
     assert 60 < len(frames) - len(set(frames)) < 120
     assert frames == await through_noise(1) != await through_noise(2)
 
 
-async def test_dropped_frames_and_outages_still_take_wire_time():
+async def test_dropped_frames_and_outages_still_take_wire_time(autojump_clock):
     bus = SimBus()
     log = bus.tap()
     sender, receiver = await bus.open(), await bus.open()
@@ -112,7 +110,7 @@ async def test_dropped_frames_and_outages_still_take_wire_time():
     assert bus.frames == 6
 
 
-async def test_unplugging_fails_one_adapter_until_it_is_back(nursery):
+async def test_unplugging_fails_one_adapter_until_it_is_back(autojump_clock, nursery):
     bus = SimBus()
     adapter = bus.adapter()
     port, other = await adapter.open(), await bus.open()
@@ -136,7 +134,7 @@ async def test_unplugging_fails_one_adapter_until_it_is_back(nursery):
     assert await all_that_arrives(other) == numbered(2)
 
 
-async def test_background_traffic_has_its_load_and_waits_behind_a_better_identifier():
+async def test_background_traffic_has_its_load_and_waits_behind_a_better_identifier(autojump_clock):
     bus = SimBus(queue=100)
     port = await bus.open()
     background = bus.add_background(0.35, priority=7)
