@@ -1,0 +1,62 @@
+"""What the filesystem knows, in the shapes that the kernel asks for."""
+
+import os
+import stat
+from dataclasses import dataclass
+
+import pyfuse3
+
+from canfs.store import Space
+from canfs.vfs.interface import Stat
+
+# Python and stdio read ahead by this much. It is a third of a second of the wire.
+BLOCK_SIZE = 4096
+_DEFAULT_UMASK = 0o022
+
+
+@dataclass(frozen=True, slots=True)
+class Ownership:
+    """The options `uid`, `gid` and `umask`. As in sshfs, one that is given overrides all files."""
+
+    uid: int | None = None
+    gid: int | None = None
+    umask: int | None = None
+
+    def permissions(self, found: Stat) -> int:
+        if self.umask is not None:
+            mode = 0o777 & ~self.umask
+        elif found.mode is not None:
+            mode = found.mode
+        else:
+            mode = (0o777 if found.is_dir else 0o666) & ~_DEFAULT_UMASK
+        return mode & ~0o222 if found.read_only else mode
+
+    def attributes(self, found: Stat, number: int) -> pyfuse3.EntryAttributes:
+        entry = pyfuse3.EntryAttributes()
+        entry.st_ino = pyfuse3.InodeT(number)
+        # The filesystem's own cache already uses up the age that attributes may have.
+        entry.entry_timeout = entry.attr_timeout = 0
+        kind = stat.S_IFDIR if found.is_dir else stat.S_IFREG
+        entry.st_mode = pyfuse3.ModeT(kind | self.permissions(found))
+        entry.st_nlink = 1  # for a folder this tells find(1) that subfolders are not counted
+        entry.st_uid = _first(self.uid, found.uid, os.getuid())
+        entry.st_gid = _first(self.gid, found.gid, os.getgid())
+        entry.st_size = found.size
+        entry.st_blksize = BLOCK_SIZE
+        entry.st_blocks = -(-found.size // 512)
+        entry.st_atime_ns = entry.st_ctime_ns = entry.st_mtime_ns = found.mtime_ns
+        return entry
+
+
+def statvfs(space: Space) -> pyfuse3.StatvfsData:
+    data = pyfuse3.StatvfsData()
+    data.f_bsize = BLOCK_SIZE
+    data.f_frsize = 512
+    data.f_blocks = space.total // 512
+    data.f_bfree = data.f_bavail = space.free // 512
+    data.f_namemax = 255
+    return data
+
+
+def _first(option: int | None, kept: int | None, default: int) -> int:
+    return option if option is not None else kept if kept is not None else default

@@ -1,0 +1,53 @@
+"""Going into the background, but only once the mount is usable."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+
+
+def fork() -> Callable[[], None]:
+    """Return only in a child process, with a function that it calls when it is ready.
+
+    Until then the child shares the terminal, so its errors show and Ctrl-C reaches it. The parent
+    exits with 0 when the child is ready, or with the child's status if that ends first.
+    Call this before any thread or event loop exists.
+    """
+    _fill_standard_streams()
+    listening, telling = os.pipe()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if child := os.fork():
+        os.close(telling)
+        os._exit(_wait_for(child, listening))
+    # An inherited pipe or lock, such as a cron job's flock, must not live as long as the mount.
+    os.closerange(3, telling)
+    os.closerange(telling + 1, os.sysconf("SC_OPEN_MAX"))
+
+    def ready() -> None:
+        os.setsid()
+        os.chdir("/")
+        null = os.open(os.devnull, os.O_RDWR)
+        for stream in range(3):
+            os.dup2(null, stream)
+        os.close(null)
+        os.write(telling, b"!")  # raises if the parent is gone, and so undoes the mount
+        os.close(telling)
+
+    return ready
+
+
+def _fill_standard_streams() -> None:
+    """If one is closed, some other file would take its number and be replaced on detaching."""
+    while (null := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(null)
+
+
+def _wait_for(child: int, listening: int) -> int:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
+    if os.read(listening, 1):
+        return 0
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    return code if code > 0 else 128 - code if code else 1

@@ -1,0 +1,137 @@
+"""The inodes that the kernel knows, and the paths they stand for.
+
+Each spelling of a name gets its own inode, or the kernel would swallow a rename that changes only
+case. They all show one `identity` as `st_ino`, so `cp a A` sees that it would destroy its source.
+"""
+
+import errno
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from canfs.store import Path, os_error
+
+ROOT = 1
+# Clear of the small numbers that devices and pipes have, and within reach of 32-bit programs.
+NUMBERS = range(2**30, 2**31)
+
+
+@dataclass(eq=False, slots=True)
+class Inode:
+    number: int
+    identity: int
+    is_dir: bool
+    parent: "Inode | None" = None
+    name: str = ""
+    lookups: int = 0
+    children: dict[str, list["Inode"]] = field(default_factory=dict)
+    """By `_fold` of the name."""
+
+    @property
+    def linked(self) -> bool:
+        """Whether a path still leads here."""
+        inode = self
+        while inode.parent is not None:
+            inode = inode.parent
+        return inode.number == ROOT
+
+    @property
+    def path(self) -> Path:
+        """Raises ESTALE if there is none, upon which the kernel looks the name up afresh."""
+        names = []
+        inode = self
+        while inode.parent is not None:
+            names.append(inode.name)
+            inode = inode.parent
+        if inode.number != ROOT:
+            raise os_error(errno.ESTALE)
+        return tuple(reversed(names))
+
+
+def _fold(name: str) -> str:
+    """Equal for all names that any volume could take for the same."""
+    return name.upper().casefold()
+
+
+class Inodes:
+    def __init__(self, key: Callable[[Path], Path]) -> None:
+        self._key = key
+        self._known = {ROOT: Inode(ROOT, ROOT, is_dir=True)}
+        self._issued = 0
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def __getitem__(self, number: int) -> Inode:
+        if number not in self._known:
+            raise os_error(errno.ESTALE)
+        return self._known[number]
+
+    def child(self, parent: Inode, name: str) -> Inode | None:
+        return next((c for c in parent.children.get(_fold(name), ()) if c.name == name), None)
+
+    def remember(self, parent: Inode, name: str, *, is_dir: bool) -> Inode:
+        """Count one more lookup of this name."""
+        inode = self.child(parent, name)
+        if inode is None or inode.is_dir != is_dir:
+            twins = self._spellings(parent, name)
+            if any(twin.is_dir != is_dir for twin in twins):
+                self.unlink(parent, name)
+                twins = []
+            number = self._unused_number()
+            inode = Inode(number, twins[0].identity if twins else number, is_dir)
+            self._known[number] = inode
+            _attach(inode, parent, name)
+        inode.lookups += 1
+        return inode
+
+    def forget(self, number: int, lookups: int) -> None:
+        inode = self._known.get(number)
+        if inode is not None and number != ROOT:
+            inode.lookups -= lookups
+            if inode.lookups <= 0:
+                _detach(inode)
+                del self._known[number]
+
+    def unlink(self, parent: Inode, name: str) -> None:
+        for inode in self._spellings(parent, name):
+            _detach(inode)
+
+    def rename(self, parent: Inode, name: str, new_parent: Inode, new_name: str) -> None:
+        inode = self.child(parent, name)
+        self.unlink(parent, name)
+        self.unlink(new_parent, new_name)
+        if inode is not None:
+            _attach(inode, new_parent, new_name)
+
+    def _spellings(self, parent: Inode, name: str) -> list[Inode]:
+        """Every inode for this file, however it or its folders were spelled."""
+        folders = [parent] if parent.parent is None else self._spellings(parent.parent, parent.name)
+        return [
+            child
+            for folder in folders
+            for child in folder.children.get(_fold(name), ())
+            if child.name == name or self._same_file(folder, child.name, name)
+        ]
+
+    def _same_file(self, folder: Inode, one: str, other: str) -> bool:
+        return folder.linked and self._key((*folder.path, one)) == self._key((*folder.path, other))
+
+    def _unused_number(self) -> int:
+        while (number := NUMBERS[self._issued % len(NUMBERS)]) in self._known:
+            self._issued += 1
+        self._issued += 1
+        return number
+
+
+def _attach(inode: Inode, parent: Inode, name: str) -> None:
+    inode.parent, inode.name = parent, name
+    parent.children.setdefault(_fold(name), []).append(inode)
+
+
+def _detach(inode: Inode) -> None:
+    if inode.parent is not None:
+        siblings = inode.parent.children[_fold(inode.name)]
+        siblings.remove(inode)
+        if not siblings:
+            del inode.parent.children[_fold(inode.name)]
+        inode.parent = None

@@ -1,0 +1,359 @@
+"""The FUSE requests, each passed on to a `Filesystem`."""
+
+import errno
+import functools
+import itertools
+import logging
+import os
+import stat
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import pyfuse3
+import trio
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
+
+from canfs.mount.attributes import Ownership, statvfs
+from canfs.mount.callers import Caller, Callers
+from canfs.mount.inodes import ROOT, Inode, Inodes
+from canfs.store import Path, os_error
+from canfs.vfs.interface import File, Filesystem, Metadata, Stat
+
+log = logging.getLogger(__name__)
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+_ROOT_PATIENCE = 0.5
+
+
+def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
+    """Turn each failure into an errno: anything else would end pyfuse3's main loop."""
+
+    @functools.wraps(method)
+    async def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            return await method(*args, **kwargs)
+        except OSError as error:
+            if error.errno != errno.ENOENT:
+                log.debug("%s: %s", method.__name__, error)
+            # ENOSYS would have the kernel stop sending this request, and report success for some.
+            code = errno.EOPNOTSUPP if error.errno == errno.ENOSYS else error.errno
+            raise FUSEError(code or errno.EIO) from None
+        except Exception:
+            log.exception("%s failed unexpectedly", method.__name__)
+            raise FUSEError(errno.EIO) from None
+
+    return guarded
+
+
+@dataclass(slots=True)
+class _OpenFile:
+    inode: Inode
+    file: File
+    flags: int
+    caller: Caller
+
+
+@dataclass(slots=True)
+class _OpenFolder:
+    inode: Inode
+    caller: Caller
+    entries: list[Stat] | None = None
+    """Fixed at the first read, so that places in it hold while files come and go."""
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(
+        self,
+        filesystem: Filesystem,
+        ownership: Ownership,
+        sync_folders: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+    ) -> None:
+        self.callers = Callers()
+        self._fs = filesystem
+        self._ownership = ownership
+        self._sync_folders = sync_folders
+        self._inodes = Inodes(filesystem.key)
+        self._handles = map(FileHandleT, itertools.count(1))
+        self._files: dict[int, _OpenFile] = {}
+        self._folders: dict[int, _OpenFolder] = {}
+        self._root = Stat("", is_dir=True, size=0, mtime_ns=time.time_ns())
+
+    async def close_files(self) -> None:
+        """Save and close what the kernel left open. Raises the first failure."""
+        failures = []
+        while self._files:
+            _, opened = self._files.popitem()
+            try:
+                await opened.file.flush()
+            except OSError as error:
+                failures.append(error)
+            await opened.file.release()
+        if failures:
+            raise failures[0]
+
+    # Names
+
+    @_handler
+    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        with self._watching(ctx):
+            return self._entry(parent, name, await self._fs.stat(self._path(parent, name)))
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for number, lookups in inode_list:
+            self._inodes.forget(number, lookups)
+
+    @_handler
+    async def mkdir(
+        self, parent: int, name: bytes, mode: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        made = await self._fs.mkdir(self._path(parent, name), _new_metadata(mode, ctx))
+        return self._entry(parent, name, made)
+
+    @_handler
+    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._fs.unlink(self._path(parent, name))
+        self._inodes.unlink(self._inodes[parent], _decode(name))
+
+    @_handler
+    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._fs.rmdir(self._path(parent, name))
+        self._inodes.unlink(self._inodes[parent], _decode(name))
+
+    @_handler
+    async def rename(
+        self, parent: int, name: bytes, to: int, new_name: bytes, flags: int, ctx: RequestContext
+    ) -> None:
+        if flags & ~pyfuse3.RENAME_NOREPLACE:
+            raise os_error(errno.EINVAL)
+        await self._fs.rename(self._path(parent, name), self._path(to, new_name), replace=not flags)
+        inodes = self._inodes
+        inodes.rename(inodes[parent], _decode(name), inodes[to], _decode(new_name))
+
+    async def _refuse(self, *_: Any, **__: Any) -> EntryAttributes:
+        raise FUSEError(errno.EPERM)
+
+    link = symlink = mknod = _refuse
+
+    # Attributes
+
+    @_handler
+    async def getattr(self, number: int, ctx: RequestContext) -> EntryAttributes:
+        with self._watching(ctx):
+            return await self._attributes(self._inodes[number])
+
+    @_handler
+    async def setattr(
+        self,
+        number: int,
+        new: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        handle: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        inode = self._inodes[number]
+        change = Metadata(
+            mode=stat.S_IMODE(new.st_mode) if fields.update_mode else None,
+            uid=new.st_uid if fields.update_uid else None,
+            gid=new.st_gid if fields.update_gid else None,
+            mtime_ns=new.st_mtime_ns if fields.update_mtime and not fields.update_size else None,
+        )
+        if fields.update_size and handle is not None:
+            await self._files[handle].file.truncate(new.st_size)
+        elif fields.update_size:
+            await self._truncate(inode.path, new.st_size)
+        if change != Metadata():
+            if not inode.linked and (file := self._any_open_file(inode)):
+                await file.set_metadata(change)
+            else:
+                await self._fs.set_metadata(inode.path, change)
+        return await self._attributes(inode)
+
+    @_handler
+    async def access(self, number: int, wanted: int, ctx: RequestContext) -> bool:
+        """Whoever may use the mount may do anything, short of what the file itself forbids."""
+        inode = self._inodes[number]
+        if inode.is_dir or not wanted & (os.W_OK | os.X_OK):
+            return True
+        with self._watching(ctx):
+            found = await self._stat(inode)
+        if wanted & os.W_OK and found.read_only:
+            return False
+        return not wanted & os.X_OK or bool(self._ownership.permissions(found) & 0o111)
+
+    @_handler
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        return statvfs(await self._fs.space())
+
+    # Files
+
+    @_handler
+    async def open(self, number: int, flags: int, ctx: RequestContext) -> FileInfo:
+        inode = self._inodes[number]
+        with self._watching(ctx):
+            file = await self._fs.open(inode.path, flags)
+        return self._opened(inode, file, flags, ctx)
+
+    @_handler
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        path = self._path(parent, name)
+        file = await self._fs.open(path, flags | os.O_CREAT, _new_metadata(mode, ctx))
+        try:
+            found = await file.stat()
+        except Exception:
+            await file.release()
+            raise
+        self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
+        entry = self._entry(parent, name, found)
+        return self._opened(self._inodes[entry.st_ino], file, flags, ctx), entry
+
+    @_handler
+    async def read(self, handle: int, offset: int, size: int) -> bytes:
+        opened = self._files[handle]
+        with self.callers.watching(opened.caller):
+            return await opened.file.read(offset, size)
+
+    @_handler
+    async def write(self, handle: int, offset: int, data: bytes) -> int:
+        opened = self._files[handle]
+        with self.callers.watching(opened.caller):
+            try:
+                await opened.file.write(offset, data)
+            except trio.Cancelled:
+                opened.file.abandon()
+                raise
+            if opened.flags & os.O_DSYNC:  # under direct I/O the kernel leaves this to us
+                await opened.file.fsync()
+        return len(data)
+
+    @_handler
+    async def flush(self, handle: int) -> None:
+        opened = self._files[handle]
+        with self.callers.watching(opened.caller, saving=True):
+            await opened.file.flush()
+
+    @_handler
+    async def fsync(self, handle: int, datasync: bool) -> None:
+        opened = self._files[handle]
+        with self.callers.watching(opened.caller, saving=True):
+            await opened.file.fsync()
+
+    @_handler
+    async def release(self, handle: int) -> None:
+        await self._files.pop(handle).file.release()
+
+    # Folders
+
+    @_handler
+    async def opendir(self, number: int, ctx: RequestContext) -> FileHandleT:
+        inode = self._inodes[number]
+        # Many programs open a folder and never read it, so the listing waits. But some take a
+        # failed read for the end of the folder, so an absent server has to show here.
+        with self._watching(ctx):
+            await self._fs.stat(inode.path)
+        handle = next(self._handles)
+        self._folders[handle] = _OpenFolder(inode, _opener(inode, ctx))
+        return handle
+
+    @_handler
+    async def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
+        opened = self._folders[handle]
+        folder = opened.inode
+        if opened.entries is None or start == 0:
+            with self.callers.watching(opened.caller):
+                listed = await self._fs.list(folder.path)
+            opened.entries = [Stat(".", True, 0, 0), Stat("..", True, 0, 0), *listed]
+        for place in range(start, len(opened.entries)):
+            found = opened.entries[place]
+            counted = place >= 2  # the kernel takes no note of "." and ".."
+            if counted:
+                inode = self._inodes.remember(folder, found.name, is_dir=found.is_dir)
+            else:
+                inode = folder.parent if place and folder.parent else folder
+            entry = self._ownership.attributes(found, inode.number)
+            if not pyfuse3.readdir_reply(token, _encode(found.name), entry, place + 1):
+                if counted:
+                    self._inodes.forget(inode.number, 1)
+                break
+
+    @_handler
+    async def fsyncdir(self, handle: int, datasync: bool) -> None:
+        await self._sync_folders()
+
+    @_handler
+    async def releasedir(self, handle: int) -> None:
+        del self._folders[handle]
+
+    def _watching(self, ctx: RequestContext) -> AbstractContextManager[None]:
+        return self.callers.watching(Caller({ctx.pid}))
+
+    def _path(self, parent: int, name: bytes) -> Path:
+        return (*self._inodes[parent].path, _decode(name))
+
+    def _entry(self, parent: int, name: bytes, found: Stat) -> EntryAttributes:
+        inode = self._inodes.remember(self._inodes[parent], _decode(name), is_dir=found.is_dir)
+        return self._ownership.attributes(found, inode.number)
+
+    def _opened(self, inode: Inode, file: File, flags: int, ctx: RequestContext) -> FileInfo:
+        handle = next(self._handles)
+        self._files[handle] = _OpenFile(inode, file, flags, _opener(inode, ctx))
+        # The page cache would read far ahead, and stop at a size that is out of date.
+        return FileInfo(fh=handle, direct_io=True, keep_cache=False)
+
+    def _any_open_file(self, inode: Inode) -> File | None:
+        return next((o.file for o in self._files.values() if o.inode is inode), None)
+
+    async def _attributes(self, inode: Inode) -> EntryAttributes:
+        entry = self._ownership.attributes(await self._stat(inode), inode.identity)
+        if not inode.linked:
+            entry.st_nlink = 0
+        return entry
+
+    async def _stat(self, inode: Inode) -> Stat:
+        if inode.number == ROOT:
+            # df, umount and a listing of the folder above must work without a server.
+            with trio.move_on_after(_ROOT_PATIENCE), suppress(OSError):
+                self._root = await self._fs.stat(())
+            return self._root
+        try:
+            found = await self._fs.stat(inode.path)
+            if found.is_dir != inode.is_dir:
+                raise os_error(errno.ESTALE)
+        except OSError:
+            if (file := self._any_open_file(inode)) is None:
+                raise
+            return await file.stat()
+        return found
+
+    async def _truncate(self, path: Path, size: int) -> None:
+        file = await self._fs.open(path, os.O_WRONLY)
+        try:
+            await file.truncate(size)
+            await file.flush()
+        finally:
+            await file.release()
+
+
+def _opener(inode: Inode, ctx: RequestContext) -> Caller:
+    return Caller({ctx.pid}, {inode.number, inode.identity})
+
+
+def _new_metadata(mode: int, ctx: RequestContext) -> Metadata:
+    return Metadata(mode=stat.S_IMODE(mode), uid=ctx.uid, gid=ctx.gid)
+
+
+def _decode(name: bytes) -> str:
+    """UTF-8 whatever the locale, which at boot is not the user's."""
+    return name.decode("utf-8", "surrogateescape")
+
+
+def _encode(name: str) -> pyfuse3.FileNameT:
+    return name.encode("utf-8", "surrogateescape")

@@ -1,0 +1,63 @@
+"""What /proc tells about the threads that call the mount. All of it is best effort."""
+
+import os
+import signal
+from contextlib import suppress
+
+_PF_EXITING = 0x4
+# Places in /proc/PID/stat, counted from the field after the name. See proc(5).
+_STATE, _FLAGS, _PENDING, _EXIT_CODE = 0, 6, 28, 49
+
+
+def is_dying(thread: int) -> bool:
+    """Whether it got a fatal signal and is not yet gone. A signal that it handles is none."""
+    fields = _stat(thread)
+    if len(fields) <= _EXIT_CODE or fields[_STATE] in (b"Z", b"X"):
+        return False
+    if int(fields[_FLAGS]) & _PF_EXITING:
+        return os.WIFSIGNALED(int(fields[_EXIT_CODE]))
+    # The kernel turns a fatal signal into a SIGKILL for each thread.
+    return bool(int(fields[_PENDING]) & 1 << signal.SIGKILL - 1)
+
+
+def may_wait_for_fuse(thread: int) -> bool:
+    place = _read(f"/proc/{thread}/wchan")
+    if place == b"0":  # it is running, or the kernel does not say where it sleeps
+        return _stat(thread)[:1] in ([b"S"], [b"D"])
+    return place.startswith(b"request_wait_answer") or b"fuse" in place
+
+
+def waiting_holders(inode_numbers: set[int]) -> set[int]:
+    """The threads that have such an inode open and may be waiting for a FUSE filesystem."""
+    marks = [b"\nino:\t%d\n" % number for number in inode_numbers]
+    return {
+        thread
+        for process in _numbers("/proc")
+        for thread in _numbers(f"/proc/{process}/task")
+        if may_wait_for_fuse(thread) and _holds(thread, marks)
+    }
+
+
+def _holds(thread: int, marks: list[bytes]) -> bool:
+    for descriptor in _numbers(f"/proc/{thread}/fdinfo"):
+        info = _read(f"/proc/{thread}/fdinfo/{descriptor}")
+        # Linux names the inode since 5.14. Before that, any open file could be the one.
+        if info and (b"\nino:" not in info or any(mark in info for mark in marks)):
+            return True
+    return False
+
+
+def _stat(thread: int) -> list[bytes]:
+    return _read(f"/proc/{thread}/task/{thread}/stat").rpartition(b")")[2].split()
+
+
+def _numbers(folder: str) -> list[int]:
+    with suppress(OSError):
+        return [int(name) for name in os.listdir(folder) if name.isdigit()]
+    return []
+
+
+def _read(path: str) -> bytes:
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
+        return file.read(4096)
+    return b""

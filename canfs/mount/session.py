@@ -1,0 +1,109 @@
+"""The life of one mount: mounting, serving, unmounting, and delivering what is left."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyfuse3
+import trio
+
+from canfs.mount import kernel
+from canfs.mount.attributes import Ownership
+from canfs.mount.control import Result, Status
+from canfs.mount.controller import Controller
+from canfs.mount.operations import Operations
+from canfs.vfs.interface import Filesystem
+
+# A request that finds no free task waits, even `df`. Idle tasks end by themselves.
+_MAX_REQUESTS = 256
+_FAREWELL_SECONDS = 1
+
+
+class Backend(Protocol):
+    """What stands behind a mount."""
+
+    @property
+    def filesystem(self) -> Filesystem: ...
+
+    def status(self) -> Status:
+        """Never touches the bus."""
+
+    async def sync(self, *, patient: bool) -> None:
+        """Deliver what is pending, or raise why not. See `Controlled.sync`."""
+
+    async def sync_folders(self) -> None:
+        """Make creates, renames and deletes outlast a power cut."""
+
+    def result(self, failure: OSError | None) -> Result:
+        """What to tell the user after `sync`."""
+
+
+@dataclass(frozen=True, slots=True)
+class MountOptions:
+    path: str
+    source: str
+    """What the mount table shows as the device."""
+    ownership: Ownership
+    for_kernel: Collection[str]
+
+
+class Session:
+    def __init__(self, backend: Backend, options: MountOptions) -> None:
+        self._backend = backend
+        self._options = options
+        self._operations = Operations(backend.filesystem, options.ownership, backend.sync_folders)
+        self._stopping = trio.Event()
+        self._ended = trio.Event()
+        self._failure: OSError | None = None
+
+    async def run(self, on_ready: Callable[[], None], on_unmounted: Callable[[], None]) -> Result:
+        """Serve until unmounted or stopped."""
+        async with trio.open_nursery() as conversations:
+            await self._serve(conversations, on_ready)
+            on_unmounted()
+            try:
+                await self._operations.close_files()
+            except OSError as error:
+                self._failure = error
+            try:
+                await self._backend.sync(patient=False)
+            except OSError as error:
+                self._failure = error
+            self._ended.set()
+            conversations.cancel_scope.deadline = trio.current_time() + _FAREWELL_SECONDS
+        return await self.outcome()
+
+    def status(self) -> Status:
+        return self._backend.status()
+
+    async def sync(self, *, patient: bool) -> Result:
+        try:
+            await self._backend.sync(patient=patient)
+        except OSError as error:
+            return self._backend.result(error)
+        return self._backend.result(None)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def outcome(self) -> Result:
+        await self._ended.wait()
+        return self._backend.result(self._failure)
+
+    async def _serve(self, conversations: trio.Nursery, on_ready: Callable[[], None]) -> None:
+        options = self._options
+        with kernel.mounted(
+            self._operations, options.path, options.source, options.for_kernel
+        ) as mounted:
+            async with trio.open_nursery() as helpers:
+                helpers.start_soon(Controller(mounted, self).listen, conversations)
+                helpers.start_soon(self._operations.callers.run)
+                helpers.start_soon(self._end_when_stopped)
+                on_ready()
+                await pyfuse3.main(max_tasks=_MAX_REQUESTS)
+                helpers.cancel_scope.cancel()
+
+    async def _end_when_stopped(self) -> None:
+        await self._stopping.wait()
+        self._operations.callers.interrupt()
+        pyfuse3.terminate()
