@@ -76,7 +76,7 @@ class Space:
 class Volume:
     name: str
     identity: str
-    """Names this server and volume across runs. Two like-named sticks of one size may share it."""
+    """Names this server and volume across runs. Two sticks of one name share it."""
     case_sensitive: bool
     read_only: bool
     removable: bool

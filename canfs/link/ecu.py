@@ -1,8 +1,15 @@
 """What every ECU says about itself on request (ISO 11783-12)."""
 
-from canfs.link.frame import Frame, identifier
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import trio
+
+from canfs.link.claim import NETWORK_PRIORITY
+from canfs.link.frame import GLOBAL, Frame, identifier
 from canfs.link.name import Name
 from canfs.link.options import Role
+from canfs.link.transport import TransferError
 
 ACKNOWLEDGEMENT = 0xE800
 
@@ -18,7 +25,41 @@ _FUNCTIONALITY = {Role.SERVER: 17, Role.CLIENT: 18}
 _NACK = 1
 
 
-def describe(pgn: int, name: Name, role: Role) -> bytes | None:
+class Responder:
+    def __init__(self, name: Name, role: Role) -> None:
+        self._name = name
+        self._role = role
+        self._asked, self._questions = trio.open_memory_channel[tuple[int, int]](0xFF)
+
+    def ask(self, pgn: int, asker: int) -> None:
+        """The answer to a global request is global, so its `asker` is too."""
+        with suppress(trio.WouldBlock):
+            self._asked.send_nowait((pgn, asker))
+
+    async def run(
+        self,
+        send: Callable[[int, int, bytes, int], Awaitable[object]],
+        nack: Callable[[int, int], None],
+    ) -> None:
+        answering: set[tuple[int, int]] = set()
+
+        async def answer(pgn: int, asker: int, data: bytes) -> None:
+            with suppress(TransferError):
+                await send(pgn, asker, data, NETWORK_PRIORITY)
+            answering.remove((pgn, asker))
+
+        async with trio.open_nursery() as nursery:
+            async for pgn, asker in self._questions:
+                data = _describe(pgn, self._name, self._role)
+                if data is None:
+                    if asker != GLOBAL:
+                        nack(pgn, asker)
+                elif (pgn, asker) not in answering:
+                    answering.add((pgn, asker))
+                    nursery.start_soon(answer, pgn, asker, data)
+
+
+def _describe(pgn: int, name: Name, role: Role) -> bytes | None:
     """The answer to a request for `pgn`. There is no certification message: canfs has none."""
     serial = str(name.identity)
     if pgn == _ECU_IDENTIFICATION:
@@ -40,7 +81,7 @@ def describe(pgn: int, name: Name, role: Role) -> bytes | None:
 
 def nack_frame(pgn: int, own: int, requester: int, group_function: int) -> Frame:
     data = bytes([_NACK, group_function, 0xFF, 0xFF, requester]) + pgn.to_bytes(3, "little")
-    return Frame(identifier(ACKNOWLEDGEMENT, own, requester, priority=6), data)
+    return Frame(identifier(ACKNOWLEDGEMENT, own, requester, NETWORK_PRIORITY), data)
 
 
 def _fields(*texts: str) -> bytes:

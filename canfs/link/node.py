@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from canfs.link import ecu
+from canfs.link.batching import time_to_gather
 from canfs.link.claim import (
     ADDRESS_CLAIMED,
     COMMANDED_ADDRESS,
-    NETWORK_PRIORITY,
     REQUEST,
     AddressClaim,
     request_frame,
@@ -44,13 +44,6 @@ _INBOX_SIZE = 256
 _REOPEN_INTERVAL = 1.0
 _STRAY_ABORT_TIME = 0.005
 
-# A wake-up costs more than the frame it brings, so frames are left to gather when none is urgent.
-_NAP_IN_WINDOW = 0.015
-_NAP_WHILE_SENDING = 0.003
-_NAP_WHEN_IDLE = 0.02
-_SHORTEST_NAP = 0.002
-_IDLE_AFTER = 0.7
-
 
 class Node:
     def __init__(
@@ -58,28 +51,29 @@ class Node:
     ) -> None:
         self.name = name
         self.bus = bus
+        self.started = trio.current_time()
         self.changed = Signal()
-        """A message arrived, a transfer ended, or an address changed hands."""
+        """A transfer ended or an address was claimed. The owner may add its own news."""
         self.bus_error: BusError | None = None
         self.frames_heard = 0
         self.error_frames = 0
-        self._role = role
         self._pgns = frozenset(pgns)
         self._pacer = Pacer(bus.bitrate, options.max_load)
         self._transmitter = Transmitter(self._pacer)
         emit = self._transmitter.urgent.append
         self._claim = AddressClaim(name, options.address, emit)
-        window = min(options.window or 255, self._pacer.window)
+        self.window = min(options.window or 255, self._pacer.window)
         accepted = self._pgns | {COMMANDED_ADDRESS}
-        self._transfers = Transfers(accepted, window, self._pacer.frame_time, emit)
+        self._transfers = Transfers(accepted, self.window, self._pacer.frame_time, emit)
         self._port: Port | None = None
         self._timer = trio.CancelScope()
         self._connection = trio.CancelScope()
         self._deliver, self._inbox = trio.open_memory_channel[Message](_INBOX_SIZE)
-        self._asked, self._questions = trio.open_memory_channel[tuple[int, int]](0xFF)
+        self._responder = ecu.Responder(name, role)
         self._turns: defaultdict[int, trio.StrictFIFOLock] = defaultdict(trio.StrictFIFOLock)
         self._quiet_until: dict[int, float] = {}
         self._last_heard: dict[int, float] = {}
+        self._last_claim: dict[int, float] = {}
         self._last_active = -math.inf
         self._had_address: int | None = None
 
@@ -108,6 +102,13 @@ class Node:
     def last_heard(self, address: int) -> float:
         """When `address` last sent a frame to us alone."""
         return self._last_heard.get(address, -math.inf)
+
+    def last_claim(self, address: int) -> float:
+        """When `address` was last claimed, as it is by a node that starts up or is asked."""
+        return self._last_claim.get(address, -math.inf)
+
+    def failed_transfers_from(self, address: int) -> int:
+        return self._transfers.failures[address]
 
     def receiving_from(self, address: int) -> bool:
         return self._transfers.receiving_from(address)
@@ -167,7 +168,7 @@ class Node:
         """Work the adapter until cancelled, opening it again whenever it goes away."""
         async with open_service_nursery() as nursery:
             nursery.start_soon(self._run_timers)
-            nursery.start_soon(self._answer_questions)
+            nursery.start_soon(self._responder.run, self.send, self.nack)
             while True:
                 if port is not None:
                     await self._use(port)
@@ -191,7 +192,7 @@ class Node:
                 while True:
                     self._take(await port.receive())
                     self._pump()
-                    if (nap := self._nap()) >= _SHORTEST_NAP:
+                    if nap := time_to_gather(self._transfers, self._pacer, self._last_active):
                         await trio.sleep(nap)
         except BusError as error:
             self._lose_bus(error)
@@ -272,16 +273,6 @@ class Node:
             raise transfer.error
         return transfer.largest_grant
 
-    def _nap(self) -> float:
-        now = trio.current_time()
-        window_left = self._transfers.time_to_window_end(now)
-        if outgoing := self._transfers.outgoing.values():
-            mid_window = all(len(transfer.ready) > self._pacer.burst for transfer in outgoing)
-            return min(_NAP_WHILE_SENDING, window_left / 2) if mid_window else 0
-        if window_left < math.inf:
-            return min(_NAP_IN_WINDOW, window_left / 2)
-        return _NAP_WHEN_IDLE if now > self._last_active + _IDLE_AFTER else 0
-
     def _take(self, frames: list[Frame]) -> None:
         now = trio.current_time()
         claim, for_us = self._claim, 0
@@ -297,6 +288,7 @@ class Node:
             if pgn == ADDRESS_CLAIMED:
                 if len(data) == 8:
                     name = Name.from_bytes(data, "little")
+                    self._last_claim[source] = now
                     self._transfers.drop(claim.on_claim(source, name, now))
                     self.changed.notify()
             elif source == claim.address:
@@ -334,26 +326,7 @@ class Node:
         if wanted == ADDRESS_CLAIMED:
             self._claim.on_request(destination, now)
         elif source < NULL_ADDRESS and destination in (self.address, GLOBAL):
-            with suppress(trio.WouldBlock):
-                self._asked.send_nowait((wanted, GLOBAL if destination == GLOBAL else source))
-
-    async def _answer_questions(self) -> None:
-        answering: set[tuple[int, int]] = set()
-
-        async def answer(pgn: int, asker: int, data: bytes) -> None:
-            with suppress(TransferError):
-                await self.send(pgn, asker, data, NETWORK_PRIORITY)
-            answering.remove((pgn, asker))
-
-        async with trio.open_nursery() as nursery:
-            async for pgn, asker in self._questions:
-                data = ecu.describe(pgn, self.name, self._role)
-                if data is None:
-                    if asker != GLOBAL:
-                        self.nack(pgn, asker)
-                elif (pgn, asker) not in answering:
-                    answering.add((pgn, asker))
-                    nursery.start_soon(answer, pgn, asker, data)
+            self._responder.ask(wanted, GLOBAL if destination == GLOBAL else source)
 
 
 @asynccontextmanager

@@ -55,7 +55,9 @@ class Outgoing:
     def fail(self, reason: int) -> None:
         """End without a word to the peer."""
         missed = reason in (Reason.BAD_SEQUENCE, Reason.REPEATED_SEQUENCE)
-        self.error = TransferError(reason, maybe_delivered=self._all_sent and not missed)
+        self.error = TransferError(
+            reason, started=self._released > 0, maybe_delivered=self._all_sent and not missed
+        )
         self.finished, self.ready = True, []
 
     @property

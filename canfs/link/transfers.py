@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Collection
 
 from canfs.link.frame import GLOBAL, Frame, Message
@@ -36,7 +37,10 @@ class Transfers:
         self, pgns: Collection[int], window: int, frame_time: float, emit: Callable[[Frame], None]
     ) -> None:
         self.outgoing: dict[int, Outgoing] = {}
+        self.failures: Counter[int] = Counter()
+        """How many transfers to us each address has failed to finish."""
         self._incoming: dict[_Key, Incoming] = {}
+        self._ended = False
         self._pgns = pgns
         self._window = self._largest_window = window
         self._frame_time = frame_time
@@ -116,21 +120,20 @@ class Transfers:
 
     def tick(self, now: float, *, may_grant: bool) -> bool:
         """Run the timers and send the grants that are due. Returns whether any transfer ended."""
-        ended = False
         for key, incoming in list(self._incoming.items()):
             if incoming.owes_grant and (may_grant or now >= incoming.deadline):
                 incoming.grant(self._window, now)
             elif now >= incoming.deadline:
                 incoming.abort(Reason.TIMEOUT)
                 self._retire(key)
-                ended = True
         for peer, outgoing in list(self.outgoing.items()):
             if not outgoing.finished and now >= outgoing.deadline:
                 outgoing.expire(now)
             if outgoing.finished:
                 del self.outgoing[peer]
-                self._patience.note(outgoing.error and outgoing.error.reason)
-                ended = True
+                self._patience.note(outgoing.error.reason if outgoing.error else None)
+                self._ended = True
+        ended, self._ended = self._ended, False
         return ended
 
     def drop(self, peers: Collection[int] | None = None) -> None:
@@ -174,10 +177,12 @@ class Transfers:
         transfer = self._incoming.pop(key)
         if transfer.broadcast:
             return
+        self._ended = True
         self._patience.note(transfer.failure)
         if transfer.failure is None:
             self._window = min(self._largest_window, self._window + 16)
         else:
+            self.failures[key[0]] += 1
             # Weak adapters drop the tail of long bursts.
             self._window = min(self._largest_window, max(_SMALLEST_WINDOW, self._window // 2))
             logger.debug("transfer from %#04x: %s", key[0], abort_text(transfer.failure))

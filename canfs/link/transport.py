@@ -61,9 +61,12 @@ def abort_text(reason: int) -> str:
 class TransferError(Exception):
     """A message was not acknowledged. Only if `maybe_delivered` can it have arrived."""
 
-    def __init__(self, reason: int, *, maybe_delivered: bool = False) -> None:
+    def __init__(
+        self, reason: int, *, started: bool = False, maybe_delivered: bool = False
+    ) -> None:
         super().__init__(f"transfer aborted: {abort_text(reason)}")
         self.reason = reason
+        self.started = started
         self.maybe_delivered = maybe_delivered
 
 

@@ -1,4 +1,4 @@
-"""A kernel CAN interface: opened by python-can, then drained in batches straight from its socket."""
+"""A kernel CAN interface: opened by python-can, then drained in batches from its socket."""
 
 import errno
 import fcntl

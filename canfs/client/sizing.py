@@ -1,0 +1,79 @@
+"""How much to put in one message, for one direction."""
+
+import math
+
+import trio
+
+from canfs.client.exchange import Mishap
+from canfs.link.transport import MAX_TP_SIZE
+from canfs.protocol.codes import MAX_DATA, MAX_TP_DATA
+
+NARROW_WINDOW = 32
+"""Below this, the extra frame that ETP sends for each window makes it slower than TP."""
+
+_TURN_SECONDS = 0.8
+_SMALLEST = 100
+# A damaged message is sent again whole. These settle where three in five get through.
+_SHRINK, _GROW = 0.67, 1.3
+_STRIKES = 2
+_FIRST_BAN, _LONGEST_BAN = 60.0, 3600.0
+
+
+class Sizer:
+    """The size is the least of what fits a turn, what survives the noise, and what is accepted."""
+
+    def __init__(self, largest: int, bytes_per_second: float) -> None:
+        self.narrow = False
+        self._largest = largest
+        self._rate = bytes_per_second
+        self._survives = float(MAX_DATA)
+        self._accepted = MAX_DATA
+        self._ban, self._banned_until = _FIRST_BAN, -math.inf
+        self._proven = 0
+        self._strikes = 0
+
+    @property
+    def per_turn(self) -> int:
+        """In whole ETP windows."""
+        wanted = min(max(self._rate * _TURN_SECONDS, MAX_TP_DATA), MAX_DATA)
+        return MAX_TP_DATA + int(wanted - MAX_TP_DATA) // MAX_TP_SIZE * MAX_TP_SIZE
+
+    @property
+    def size(self) -> int:
+        size = min(self.per_turn, int(self._survives), self._largest)
+        if trio.current_time() < self._banned_until:
+            size = min(size, self._accepted)
+        return min(size, MAX_TP_DATA) if self.narrow else size
+
+    def delivered(self, size: int, seconds: float | None = None) -> None:
+        self._proven, self._strikes = max(self._proven, size), 0
+        if size >= self._survives / 2:
+            self._survives = min(MAX_DATA, self._survives * _GROW)
+        if seconds is not None and size >= MAX_TP_DATA:
+            self._rate = (self._rate + size / max(seconds, 1e-3)) / 2
+
+    def worth_repeating(self, size: int, mishap: Mishap) -> bool:
+        """Learn from a failed attempt. False means that a smaller message would do better."""
+        if mishap is Mishap.DAMAGE:
+            blamed = min(self._survives, max(size, MAX_TP_DATA))
+            self._survives = max(_SMALLEST, blamed * _SHRINK)
+            return size <= 2 * self._survives
+        if size <= max(self._proven, _SMALLEST) or (
+            size <= MAX_TP_DATA and mishap is Mishap.SILENCE
+        ):
+            return True
+        self._strikes += 1
+        return self._strikes < _STRIKES or not self.refused(size)
+
+    def refused(self, size: int) -> bool:
+        """The server will not have this size. Returns whether there is a smaller one to try.
+
+        It is asked again later, as it may only have been busy, or a frame lost.
+        """
+        if size <= _SMALLEST:
+            return False
+        self._accepted = MAX_TP_DATA if size > MAX_TP_DATA else max(_SMALLEST, size // 2)
+        self._banned_until = trio.current_time() + self._ban
+        self._ban, self._strikes = min(_LONGEST_BAN, 2 * self._ban), 0
+        self._proven = min(self._proven, self._accepted)
+        return True

@@ -1,0 +1,28 @@
+"""When to leave frames in the adapter: a wake-up costs several times more than a frame does."""
+
+import math
+
+import trio
+
+from canfs.link.pacing import Pacer
+from canfs.link.transfers import Transfers
+
+_IN_WINDOW = 0.015
+_WHILE_SENDING = 0.003
+_WHEN_IDLE = 0.02
+_SHORTEST = 0.002
+_IDLE_AFTER = 0.7
+
+
+def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float) -> float:
+    """How long to sleep before receiving again; 0 if a peer may be waiting for our answer."""
+    now = trio.current_time()
+    window_left = transfers.time_to_window_end(now)
+    if outgoing := transfers.outgoing.values():
+        mid_window = all(len(transfer.ready) > pacer.burst for transfer in outgoing)
+        nap = min(_WHILE_SENDING, window_left / 2) if mid_window else 0
+    elif window_left < math.inf:
+        nap = min(_IN_WINDOW, window_left / 2)
+    else:
+        nap = _WHEN_IDLE if now > last_active + _IDLE_AFTER else 0
+    return nap if nap >= _SHORTEST else 0
