@@ -1,0 +1,422 @@
+"""Write-behind for one file: buffering, checkpoints, and replay of what the server lost."""
+
+import enum
+import errno
+import math
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
+
+import trio
+
+from canfs.store import Path, Store, Unreachable, WritesLost
+from canfs.vfs.clock import Span
+from canfs.vfs.waiting import Changes
+
+Result = TypeVar("Result")
+Parameters = ParamSpec("Parameters")
+
+GATHER = 1.0
+"""Seconds for which a small write waits for others to share its message."""
+CHECKPOINT_AFTER = 3.5
+CHECKPOINT_BY = 4.5
+"""No write is started that would hold a checkpoint up beyond this age."""
+CHECKPOINT_BYTES = 2**20
+WHOLE_WRITE = 4096
+"""A write up to this size is taken whole or not at all."""
+
+_PIECE_COST = 64  # the frames around a message, counted as bytes
+_MAX_REPLAYS = 10
+_RIVAL_PATIENCE = 10.0
+_RIVAL_ERRORS = {errno.EACCES, errno.EBUSY, errno.EMFILE, errno.ENFILE}
+
+
+async def insist(
+    call: Callable[Parameters, Awaitable[Result]], *args: Parameters.args, **kw: Parameters.kwargs
+) -> Result:
+    """Call the store about a file with nothing uncommitted, where `WritesLost` is old news."""
+    for _ in range(_MAX_REPLAYS):
+        try:
+            return await call(*args, **kw)
+        except WritesLost:
+            continue
+    return await call(*args, **kw)
+
+
+class _Start(enum.Enum):
+    CREATED = enum.auto()
+    EMPTIED = enum.auto()
+
+
+@dataclass(slots=True)
+class _Piece:
+    offset: int
+    """For an append, where it was last sent to."""
+    data: bytearray
+    append: bool
+    taken_at: float
+
+    def split(self, size: int) -> "_Piece":
+        """Keep `size` bytes, and return the rest."""
+        rest = _Piece(self.offset + size, self.data[size:], self.append, self.taken_at)
+        del self.data[size:]
+        return rest
+
+
+class Outbox:
+    """Bytes are taken, then sent, then safe. `run` moves them along.
+
+    A failure drops all that is not safe and counts in `failures`. The outbox then works again.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        path: Path,
+        on_safe: Callable[[Span], None] = lambda span: None,
+        on_failure: Callable[[OSError], None] = lambda error: None,
+    ) -> None:
+        self.path = path
+        self.size = 0
+        """Of the file, once all is delivered."""
+        self.taken = 0
+        """A count of changes, to wait for: one for each byte, and for creating or emptying."""
+        self.failures = 0
+        self.lock = trio.Lock()
+        """Held during each call to the store about this file."""
+        self.changes = Changes()
+        self._store = store
+        self._on_safe, self._on_failure = on_safe, on_failure
+        self._error = OSError()
+        self._queue: deque[_Piece] = deque()
+        self._unsent = 0
+        self._start: _Start | None = None
+        self._sent: list[_Piece] = []
+        self._safe = self._wanted_sent = self._wanted_safe = 0
+        self._end = 0
+        self._close_at = math.inf
+        self._opened_at = 0.0
+        self._lost = False
+        self._replays = 0
+        self._pause = trio.Lock()
+
+    @property
+    def dirty(self) -> bool:
+        return self._safe < self.taken
+
+    @property
+    def idle(self) -> bool:
+        return not self.dirty and self._close_at == math.inf
+
+    @property
+    def pending_bytes(self) -> int:
+        return sum(len(piece.data) for piece in (*self._sent, *self._queue))
+
+    def check(self, failures: int) -> None:
+        """Raise if data was lost since `self.failures` was `failures`."""
+        if self.failures != failures:
+            raise self._error.with_traceback(None)
+
+    def set_size(self, size: int) -> None:
+        """Take the server's word, while nothing is pending."""
+        self.size = self._end = size
+
+    # Taking changes
+
+    async def open(self, *, create: bool = False) -> bool:
+        """Become the writer, so that a refusal shows now. Returns whether the file is new."""
+        async with self.lock:
+            if self.dirty:
+                return False
+            self._close_by(trio.current_time() + CHECKPOINT_AFTER)
+            self._learn_end(await insist(self._store.open_for_writing, self.path, create=create))
+            if created := create and self._end == 0:
+                self._begin(_Start.CREATED)
+            return created
+
+    async def empty(self) -> None:
+        async with self.paused():
+            self._close_by(trio.current_time() + CHECKPOINT_AFTER)
+            await insist(self._store.empty, self.path)
+            self._learn_end(0)
+            self._begin(_Start.EMPTIED)
+
+    async def room(self, wanted: int) -> int:
+        """Wait until some of `wanted` bytes may be taken, and return how many."""
+
+        def free() -> int:
+            capacity = max(2 * self._store.chunk_size, WHOLE_WRITE)
+            return capacity - self._unsent - _PIECE_COST * max(0, len(self._queue) - 2)
+
+        await self.changes.until(lambda: free() > 0 and not self._pause.locked())
+        return wanted if wanted <= WHOLE_WRITE else min(wanted, free())
+
+    def take(self, offset: int | None, data: bytes) -> None:
+        """Queue `data` for `offset`, which is not past `size`, or with None for the true end."""
+        append, start = offset is None, self.size if offset is None else offset
+        last = self._queue[-1] if self._queue else None
+        follows = (
+            last and last.append == append and (append or last.offset + len(last.data) == start)
+        )
+        # A checkpoint lets other writers in, so it should not fall within an appended record.
+        splits = (
+            last and append and len(last.data) + len(data) > self._store.chunk_size >= len(data)
+        )
+        if last and follows and not splits and len(last.data) < self._store.chunk_size:
+            last.data += data
+        else:
+            self._queue.append(_Piece(start, bytearray(data), append, trio.current_time()))
+        self.size = max(self.size, start + len(data))
+        self.taken += len(data)
+        self._unsent += len(data)
+        self.changes.announce()
+
+    def take_back(self, count: int) -> None:
+        """Drop the last `count` bytes taken, as far as they are not sent."""
+        while count and self._queue:
+            last = self._queue[-1]
+            dropped = len(last.split(max(0, len(last.data) - count)).data)
+            if not last.data:
+                self._queue.pop()
+            count -= dropped
+            self.taken -= dropped
+            self._unsent -= dropped
+        self._project_size()
+        if not self.dirty:
+            self._on_safe(Span(self._opened_at, trio.current_time()))
+        self.changes.announce()
+
+    # Waiting for them
+
+    async def flush(self) -> None:
+        """Wait until what was taken so far is safe, or lost."""
+        mark = self._wanted_safe = self._wanted_sent = self.taken
+        self.changes.announce()
+        await self.changes.until(lambda: self._safe >= min(mark, self.taken))
+
+    def close_soon(self) -> None:
+        """Deliver all, and let go of the server's handle."""
+        self._wanted_safe = self._wanted_sent = self.taken
+        if not self.dirty:
+            self._close_by(-math.inf)
+        self.changes.announce()
+
+    @asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """Nothing is pending inside this block, and nobody else touches the file."""
+        try:
+            async with self._pause:
+                await self.flush()
+                async with self.lock:
+                    yield
+        finally:
+            self.changes.announce()
+
+    async def read(self, offset: int, size: int, *, reopen: bool = False) -> bytes:
+        """Read from the server, once it has all that was taken so far."""
+        mark = self.taken
+
+        def is_sent() -> bool:
+            return not self._lost and self.taken - self._unsent >= min(mark, self.taken)
+
+        for _ in range(_MAX_REPLAYS):
+            self._wanted_sent = max(self._wanted_sent, mark)
+            self.changes.announce()
+            await self.changes.until(is_sent)
+            async with self.lock:
+                try:
+                    if reopen and not self.dirty:
+                        await self._store.commit(self.path)
+                    if is_sent():
+                        return await self._store.read(self.path, offset, size)
+                except WritesLost:
+                    self._lost = True
+        raise _keeps_losing()
+
+    # Delivery
+
+    async def run(self, until: Callable[[], bool] = lambda: False) -> None:
+        """Deliver until the outbox is idle and `until()`."""
+        while not (self.idle and until()):
+            if self._next_step()[0] > trio.current_time():
+                with trio.move_on_at(self._next_step()[0]):
+                    await self.changes.next()
+                continue
+            async with self.lock:
+                due, step = self._next_step()
+                try:
+                    if due <= trio.current_time():
+                        await step()
+                except WritesLost:
+                    self._lost = True
+                except OSError as error:
+                    self._fail(error)
+            self.changes.announce()
+
+    def _next_step(self) -> tuple[float, Callable[[], Awaitable[None]]]:
+        if self._lost:
+            return -math.inf, self._recover
+        sent = self.taken - self._unsent
+        commit_at, send_at = self._close_at, math.inf
+        if self._safe < min(self._wanted_safe, self.taken) <= sent:
+            commit_at = -math.inf
+        if sent - self._safe >= CHECKPOINT_BYTES:
+            commit_at = -math.inf
+        if self._queue:
+            first = self._queue[0]
+            full = len(self._queue) > 1 or len(first.data) >= self._store.chunk_size
+            send_at = -math.inf if full or self._wanted_sent > sent else first.taken_at + GATHER
+            # Replay compares appended bytes with the file, so nothing may have overwritten them.
+            if self._sent and self._sent[-1].append != first.append:
+                commit_at = -math.inf
+        if commit_at <= max(send_at, trio.current_time()):
+            return commit_at, self.checkpoint
+        return send_at, self._send
+
+    async def _send(self) -> None:
+        if not self._sent and not self._start:
+            self._opened_at = trio.current_time()
+        self._close_by(trio.current_time() + CHECKPOINT_AFTER)
+        await self._reopen(create=self._queue[0].append)
+        if not self._queue:
+            return
+        piece = self._next_piece()
+        if piece.append:
+            piece.offset = self._end
+        elif piece.offset > self._end:
+            raise OSError(errno.EIO, "the file was cut short on the server while being written")
+        self._sent.append(piece)
+        began = trio.current_time()
+        count = await self._store.write(self.path, piece.offset, bytes(piece.data))
+        if count < len(piece.data):
+            self._queue.appendleft(piece.split(count))
+        self._unsent -= count
+        self._end = max(self._end, piece.offset + count)
+        next_write = trio.current_time() - began
+        self._close_by(self._sent[0].taken_at + min(CHECKPOINT_AFTER, CHECKPOINT_BY - next_write))
+
+    def _next_piece(self) -> _Piece:
+        piece, size = self._queue.popleft(), self._store.chunk_size
+        if len(piece.data) > size:
+            rest = piece.split(size)
+            after = self._queue[0] if self._queue else None
+            if (
+                after
+                and not (after.append or rest.append)
+                and after.offset == rest.offset + len(rest.data)
+            ):
+                rest.data += self._queue.popleft().data
+            self._queue.appendleft(rest)
+        return piece
+
+    async def checkpoint(self) -> None:
+        """Commit what was sent, after which it need not be kept."""
+        await self._store.commit(self.path)
+        changed = self.dirty
+        span = Span(self._opened_at, trio.current_time(), wrote=bool(self._sent))
+        self._forget_sent()
+        if changed and not self.dirty:
+            self._on_safe(span)
+
+    async def _recover(self) -> None:
+        self._replays += 1
+        if self._replays > _MAX_REPLAYS:
+            raise _keeps_losing()
+        if self._sent or self._start:
+            await self.replay()
+        self._unsent = sum(len(piece.data) for piece in self._queue)
+        self._project_size()
+        self._lost = False
+
+    async def replay(self) -> None:
+        """Queue again whatever was done since the last checkpoint and may be undone."""
+        landed = 0
+        appending = bool(self._sent) and self._sent[0].append
+        if self._start is _Start.EMPTIED:
+            await self._store.empty(self.path)
+            self._end = 0
+        else:
+            await self._reopen(create=appending or bool(self._start))
+            if appending:
+                landed = await self._count_landed()
+        self._queue.extendleft(reversed(self._sent[landed:]))
+        del self._sent[landed:]
+
+    async def _count_landed(self) -> int:
+        """How many of the appended pieces are in the file. Others may have appended since."""
+        for index, piece in enumerate(self._sent):
+            found = b""
+            while (missing := min(len(piece.data), self._end - piece.offset) - len(found)) > 0:
+                more = await self._store.read(self.path, piece.offset + len(found), missing)
+                if not more:
+                    break
+                found += more
+            if found == piece.data:
+                continue
+            if found and piece.data.startswith(found):
+                self._sent.insert(index + 1, piece.split(len(found)))
+                return index + 1
+            return index
+        return len(self._sent)
+
+    async def _reopen(self, *, create: bool) -> None:
+        """Another client may have the file between our checkpoints: wait for our turn."""
+        deadline = trio.current_time() + _RIVAL_PATIENCE
+        while True:
+            try:
+                self._learn_end(await self._store.open_for_writing(self.path, create=create))
+                return
+            except OSError as error:
+                if error.errno not in _RIVAL_ERRORS or trio.current_time() > deadline:
+                    raise
+            await trio.sleep(0.3)
+
+    def _fail(self, error: OSError) -> None:
+        lost = self.dirty
+        self._queue.clear()
+        self._unsent = 0
+        self._lost = False
+        self._forget_sent()
+        # The server's handle may still be open.
+        if isinstance(error, Unreachable):
+            self._close_by(trio.current_time() + CHECKPOINT_AFTER)
+        elif lost:
+            self._close_by(-math.inf)
+        if lost:
+            self.failures += 1
+            self._error = error
+            self._on_failure(error)
+
+    def _forget_sent(self) -> None:
+        self._sent.clear()
+        self._start = None
+        self._safe = self.taken - self._unsent
+        self._close_at = math.inf
+        self._replays = 0
+
+    def _begin(self, start: _Start) -> None:
+        self._start = start
+        self._opened_at = trio.current_time()
+        self.taken += 1
+
+    def _close_by(self, deadline: float) -> None:
+        self._close_at = min(self._close_at, deadline)
+        self.changes.announce()
+
+    def _learn_end(self, end: int) -> None:
+        if end != self._end or not self._sent:
+            self._end = end
+            self._project_size()
+
+    def _project_size(self) -> None:
+        last = self._sent[-1] if self._sent else None  # it may be under way
+        self.size = max(self._end, last.offset + len(last.data) if last else 0)
+        for piece in self._queue:
+            start = self.size if piece.append else piece.offset
+            self.size = max(self.size, start + len(piece.data))
+
+
+def _keeps_losing() -> OSError:
+    return OSError(errno.EIO, "the server keeps losing this file's data")
