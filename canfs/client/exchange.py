@@ -17,7 +17,7 @@ from canfs.link.frame import GLOBAL, Message
 from canfs.link.transport import Reason, TransferError, carried_pgn
 from canfs.protocol.codes import CLIENT_TO_SERVER, NO_TAN, REQUEST_TIMEOUT, ErrorCode
 from canfs.protocol.packet import Malformed, Packet
-from canfs.protocol.requests import Answer, GetVolumeStatus, Request
+from canfs.protocol.requests import Answer, GetVolumeStatus, Maintenance, Request
 from canfs.protocol.responses import RESPONSES, Properties, Response, Status, VolumeStatus
 
 logger = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ _REPEAT_WHILE_BUSY = 10.0  # it may be busy with another client, and never have 
 _LONGEST_BUSY = 600.0
 _PAUSE_AFTER_REFUSAL = 0.1
 _NEW_TANS = 3
+_NAME_FIELDS = ("path", "source", "destination", "volume")
 
 
 class Mishap(Enum):
@@ -158,6 +159,9 @@ class Exchange:
         if fresh:
             self._awaited, self._answer, self.window = request, None, 0
         failures = self._node.failed_transfers_from(address)
+        if any(not getattr(request, field, b"").isascii() for field in _NAME_FIELDS):
+            # A server that has just restarted needs our version to know how names are encoded.
+            self._node.post(CLIENT_TO_SERVER, address, Maintenance().encode())
         try:
             with trio.CancelScope() as self._sending:
                 data = self.dialect.encode(request)

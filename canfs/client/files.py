@@ -15,6 +15,7 @@ from canfs.protocol.packet import Malformed
 from canfs.protocol.requests import Answer, Delete, Read, Request, Write
 
 _REOPENS = 4
+_STREAMING = 0.05
 _TOO_MUCH = (ErrorCode.OUT_OF_MEMORY, ErrorCode.INVALID_LENGTH, ErrorCode.MALFORMED_REQUEST)
 _NO_ETP = (ErrorCode.NOT_SUPPORTED, ErrorCode.OTHER_ERROR)
 
@@ -50,6 +51,10 @@ class RemoteFile:
         raise Refused(ErrorCode.INVALID_HANDLE)
 
     async def open_for_writing(self, *, create: bool) -> int:
+        # The server's own programs may append too, but a copy need not ask between its pieces.
+        streaming = trio.current_time() < self.handle.used_at + _STREAMING
+        if streaming and self._end is not None and self.handle.number is not None:
+            return self._end
         self._end = None
         await self._ensure_open(Access.WRITE, OpenFlags.CREATE if create else OpenFlags(0))
         self._end = await self._handles.seek_end(self.handle)
@@ -164,7 +169,7 @@ class RemoteFile:
 
     def _advance(self, count: int, sizer: Sizer) -> None:
         self.handle.position += count
-        self.handle.drift = 0
+        self.handle.drift, self.handle.used_at = 0, trio.current_time()
         self._session.count_bytes(count)
         untroubled = not self._session.exchange.was_repeated
         sizer.delivered(count, trio.current_time() - self._began if untroubled else None)

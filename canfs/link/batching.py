@@ -10,6 +10,7 @@ from canfs.link.transfers import Transfers
 _IN_WINDOW = 0.015
 _WHILE_SENDING = 0.003
 _WHEN_IDLE = 0.02
+_MARGIN = 0.007  # adapters deliver in batches, so more may have arrived than we know
 _SHORTEST = 0.002
 _IDLE_AFTER = 0.7
 
@@ -20,9 +21,9 @@ def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float) -> fl
     window_left = transfers.time_to_window_end(now)
     if outgoing := transfers.outgoing.values():
         mid_window = all(len(transfer.ready) > pacer.burst for transfer in outgoing)
-        nap = min(_WHILE_SENDING, window_left / 2) if mid_window else 0
+        nap = min(_WHILE_SENDING, window_left - _MARGIN) if mid_window else 0
     elif window_left < math.inf:
-        nap = min(_IN_WINDOW, window_left / 2)
+        nap = min(_IN_WINDOW, window_left - _MARGIN)
     else:
         nap = _WHEN_IDLE if now > last_active + _IDLE_AFTER else 0
     return nap if nap >= _SHORTEST else 0

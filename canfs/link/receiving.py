@@ -107,14 +107,14 @@ class Incoming:
             else:
                 self.deadline = now + self._patience.limit(T1_NEXT_PACKET)
 
-    def time_to_window_end(self, now: float) -> float:
-        """At the pace so far; 0 while that is unknown."""
+    def time_to_window_end(self, frame_time: float, now: float) -> float:
+        """At the wire's pace, or the sender's if that is faster; 0 while that is unknown."""
         if self.broadcast:
             return math.inf
         arrived = self._window - self._expected
         if arrived < 2 or self.owes_grant:
             return 0
-        return (now - self._granted_at) / arrived * self._expected
+        return min(frame_time, (now - self._granted_at) / arrived) * self._expected
 
     def abort(self, reason: Reason) -> None:
         if not self.broadcast:

@@ -60,7 +60,7 @@ class Transfers:
         return (peer, False, False) in self._incoming or (peer, True, False) in self._incoming
 
     def time_to_window_end(self, now: float) -> float:
-        ends = (transfer.time_to_window_end(now) for transfer in self._incoming.values())
+        ends = (each.time_to_window_end(self._frame_time, now) for each in self._incoming.values())
         return min(ends, default=math.inf)
 
     def send(self, message: Message, now: float) -> Outgoing:
