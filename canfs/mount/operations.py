@@ -6,9 +6,8 @@ import itertools
 import logging
 import os
 import stat
-import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,7 +17,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestCo
 
 from canfs.mount.attributes import Ownership, statvfs
 from canfs.mount.callers import Caller, Callers
-from canfs.mount.inodes import ROOT, Inode, Inodes
+from canfs.mount.inodes import Inode, Inodes
 from canfs.store import Path, os_error
 from canfs.vfs.interface import File, Filesystem, Metadata, Stat
 
@@ -26,8 +25,6 @@ log = logging.getLogger(__name__)
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-
-_ROOT_PATIENCE = 0.5
 
 
 def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
@@ -54,7 +51,6 @@ def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any,
 class _OpenFile:
     inode: Inode
     file: File
-    flags: int
     caller: Caller
 
 
@@ -83,7 +79,6 @@ class Operations(pyfuse3.Operations):
         self._handles = map(FileHandleT, itertools.count(1))
         self._files: dict[int, _OpenFile] = {}
         self._folders: dict[int, _OpenFolder] = {}
-        self._root = Stat("", is_dir=True, size=0, mtime_ns=time.time_ns())
 
     async def close_files(self) -> None:
         """Save and close what the kernel left open. Raises the first failure."""
@@ -198,7 +193,7 @@ class Operations(pyfuse3.Operations):
         inode = self._inodes[number]
         with self._watching(ctx):
             file = await self._fs.open(inode.path, flags)
-        return self._opened(inode, file, flags, ctx)
+        return self._opened(inode, file, ctx)
 
     @_handler
     async def create(
@@ -213,7 +208,7 @@ class Operations(pyfuse3.Operations):
             raise
         self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
         entry = self._entry(parent, name, found)
-        return self._opened(self._inodes[entry.st_ino], file, flags, ctx), entry
+        return self._opened(self._inodes[entry.st_ino], file, ctx), entry
 
     @_handler
     async def read(self, handle: int, offset: int, size: int) -> bytes:
@@ -230,8 +225,6 @@ class Operations(pyfuse3.Operations):
             except trio.Cancelled:
                 opened.file.abandon()
                 raise
-            if opened.flags & os.O_DSYNC:  # under direct I/O the kernel leaves this to us
-                await opened.file.fsync()
         return len(data)
 
     @_handler
@@ -302,9 +295,9 @@ class Operations(pyfuse3.Operations):
         inode = self._inodes.remember(self._inodes[parent], _decode(name), is_dir=found.is_dir)
         return self._ownership.attributes(found, inode.number)
 
-    def _opened(self, inode: Inode, file: File, flags: int, ctx: RequestContext) -> FileInfo:
+    def _opened(self, inode: Inode, file: File, ctx: RequestContext) -> FileInfo:
         handle = next(self._handles)
-        self._files[handle] = _OpenFile(inode, file, flags, _opener(inode, ctx))
+        self._files[handle] = _OpenFile(inode, file, _opener(inode, ctx))
         # The page cache would read far ahead, and stop at a size that is out of date.
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
@@ -318,11 +311,6 @@ class Operations(pyfuse3.Operations):
         return entry
 
     async def _stat(self, inode: Inode) -> Stat:
-        if inode.number == ROOT:
-            # df, umount and a listing of the folder above must work without a server.
-            with trio.move_on_after(_ROOT_PATIENCE), suppress(OSError):
-                self._root = await self._fs.stat(())
-            return self._root
         try:
             found = await self._fs.stat(inode.path)
             if found.is_dir != inode.is_dir:
