@@ -27,6 +27,7 @@ def lose_one_answer(terminal, command):
         if request.command != command:
             return answer
         terminal.after = None
+        return None
 
     terminal.after = after
 
