@@ -13,6 +13,7 @@ from canfs.client.handles import Handle
 from canfs.client.naming import Naming
 from canfs.client.session import Session
 from canfs.protocol.codes import Access, Change, ErrorCode, Handling, OpenFlags
+from canfs.protocol.names import is_portable
 from canfs.protocol.requests import Delete, GetAttributes, Move, SetAttributes
 from canfs.store import Path, os_error
 
@@ -26,7 +27,14 @@ class Changes:
         self._session = session
         self._naming = naming
 
+    async def check_new(self, path: Path) -> None:
+        """FAT would alter or refuse some names. Where one is on the volume, it can be used."""
+        for depth, name in enumerate(path, 1):
+            if not is_portable(name) and not await self._exists(path[:depth]):
+                raise os_error(errno.EINVAL, path)
+
     async def mkdir(self, path: Path) -> None:
+        await self.check_new(path)
         handle = Handle(self._naming.encode(path, is_dir=True))
         await self._session.handles.open(handle, Access.DIRECTORY, OpenFlags.CREATE)
         await self._session.handles.close(handle)

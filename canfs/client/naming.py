@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from canfs.protocol.codes import Attributes
 from canfs.protocol.entries import DirectoryEntry
-from canfs.protocol.names import MAX_NAME, InvalidName, NameRules, NameTooLong, fold, is_portable
+from canfs.protocol.names import MAX_NAME, InvalidName, NameRules, NameTooLong, fold
 from canfs.protocol.paths import build_path
 from canfs.protocol.stamps import decode_stamp
 from canfs.store import Entry, Path, os_error
@@ -27,11 +27,7 @@ class Naming:
         self._reported: set[bytes] = set()
 
     def spelling(self, name: str) -> str:
-        """For a new name."""
-        spelled = self._check(name, self._rules)
-        if not is_portable(name):
-            raise os_error(errno.EINVAL, (name,))
-        return spelled
+        return self._check(name, self._rules)
 
     def key(self, name: str) -> str:
         return name if self._case_sensitive else fold(name)

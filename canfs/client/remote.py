@@ -112,15 +112,19 @@ class RemoteVolume:
         )
 
     async def open_for_writing(self, path: Path, *, create: bool = False) -> int:
-        return await self._write(path, lambda file: file.open_for_writing(create=create))
+        return await self._write(
+            path, lambda file: file.open_for_writing(create=create), creates=create
+        )
 
     async def empty(self, path: Path) -> None:
-        await self._write(path, RemoteFile.empty)
+        await self._write(path, RemoteFile.empty, creates=True)
 
     async def write(self, path: Path, offset: int, data: bytes) -> int:
         if offset + len(data) > MAX_FILE_SIZE:
             raise os_error(errno.EFBIG, path)
-        return await self._write(path, lambda file: file.write(offset, data), len(data) >= _BULK)
+        return await self._write(
+            path, lambda file: file.write(offset, data), bulk=len(data) >= _BULK
+        )
 
     async def commit(self, path: Path) -> None:
         self._check()
@@ -241,9 +245,16 @@ class RemoteVolume:
             raise
 
     async def _write(
-        self, path: Path, action: Callable[[RemoteFile], Awaitable[Result]], bulk: bool = False
+        self,
+        path: Path,
+        action: Callable[[RemoteFile], Awaitable[Result]],
+        *,
+        creates: bool = False,
+        bulk: bool = False,
     ) -> Result:
         async def job() -> Result:
+            if creates:
+                await self._changes.check_new(path)
             result = await action(self._file(path))
             self._written_at = trio.current_time()
             await self.tenancy.report(in_use=True)
@@ -263,6 +274,7 @@ class RemoteVolume:
             # Many servers refuse to move an open file.
             for key in (*self._open_under(source), *self._open_under(target)):
                 await self._commit(key)
+            await self._changes.check_new(target)
             await action(source, target, is_dir, replace)
 
         for key in (*self._open_under(source), *self._open_under(target)):

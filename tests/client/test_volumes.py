@@ -101,7 +101,6 @@ async def test_eject(autojump_clock):
         ("v3", "☃", "Invalid argument"),
         ("v4", "a*", "Invalid argument"),
         ("v4", "a\\b", "Invalid argument"),
-        ("v4", "dot.", "Invalid argument"),
         ("v2", "x" * 32, "name too long"),
         ("8.3", "toolongname", "name too long"),
     ],
@@ -115,6 +114,16 @@ async def test_a_name_is_stored_exactly_or_refused(autojump_clock, kind, name, o
         else:
             with pytest.raises(OSError, match=outcome):
                 store.spelling(name)
+
+
+async def test_a_name_that_fat_would_alter_is_usable_but_never_made(autojump_clock):
+    async with open_rig(Terminal(files={"a<b": b"1"})) as rig:
+        store = await rig.client.store()
+        await put(store, (store.spelling("a<b"),), b"2")
+        for make in store.empty, store.mkdir:
+            with pytest.raises(OSError, match="Invalid argument"):
+                await make(("dot.",))
+        assert rig.terminal.stick.tree() == {"a<b": b"2"}
 
 
 async def test_a_hostile_listing_is_cleaned(autojump_clock):
