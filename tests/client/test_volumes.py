@@ -6,7 +6,7 @@ import trio
 from canfs.client.errors import NoServer
 from canfs.sim.bus import SimBus
 from canfs.store import VolumeGone
-from tests.support.rig import open_rig
+from tests.support.rig import Served, open_rig
 from tests.support.stores import get, names, put
 from tests.support.terminal import Listed, Stick, Terminal
 
@@ -116,14 +116,15 @@ async def test_a_name_is_stored_exactly_or_refused(autojump_clock, kind, name, o
                 store.spelling(name)
 
 
-async def test_a_name_that_fat_would_alter_is_usable_but_never_made(autojump_clock):
-    async with open_rig(Terminal(files={"a<b": b"1"})) as rig:
+async def test_a_name_that_fat_would_alter_is_usable_but_never_made(autojump_clock, tmp_path):
+    (tmp_path / "a<b").write_bytes(b"1")
+    async with open_rig(Served(tmp_path)) as rig:
         store = await rig.client.store()
         await put(store, (store.spelling("a<b"),), b"2")
         for make in store.empty, store.mkdir:
             with pytest.raises(OSError, match="Invalid argument"):
                 await make(("dot.",))
-        assert rig.terminal.stick.tree() == {"a<b": b"2"}
+        assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"a<b": b"2"}
 
 
 async def test_a_hostile_listing_is_cleaned(autojump_clock):
