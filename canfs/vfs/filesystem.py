@@ -12,20 +12,19 @@ from typing import TypeVar
 
 import trio
 
-from canfs.store import Path, Source, Space, Unreachable, VolumeGone, os_error
-from canfs.vfs.backing import Backing
+from canfs.store import Path, Source, Space, Store, Unreachable, os_error
 from canfs.vfs.catalog import merged
 from canfs.vfs.content import ContentCache
-from canfs.vfs.interface import File, Filesystem, Metadata, Stat
+from canfs.vfs.interface import File, Metadata, Stat
 from canfs.vfs.kept import Keeper
 from canfs.vfs.listings import FRESH
 from canfs.vfs.tree import Tree
+from canfs.vfs.trees import Trees
 
 Result = TypeVar("Result")
 
 GLANCE = 1.5
 """Seconds that `df`, or a look at the mount point itself, waits for the server."""
-_TIDY_PATIENCE = 5.0
 
 
 @asynccontextmanager
@@ -36,7 +35,7 @@ async def open_filesystem(
     read_only: bool = False,
     state_dir: pathlib.Path | None = None,
     cache_dir: pathlib.Path | None = None,
-) -> AsyncIterator[Filesystem]:
+) -> AsyncIterator["RemoteFilesystem"]:
     """Entering never waits for the server. Leaving delivers what is pending, unless cancelled.
 
     Call `sync` first to hear whether that worked. Without a directory, nothing of that kind is
@@ -47,13 +46,12 @@ async def open_filesystem(
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(keeper.run)
-            trees = _Trees(source, nursery, keeper, content, read_only)
+            trees = Trees(source, nursery, keeper, content, read_only)
             try:
-                yield _AllVolumes(trees) if all_volumes else _OneVolume(trees, volume)
+                yield _AllVolumes(trees) if all_volumes else RemoteFilesystem(trees, volume)
             except Exception as error:
                 failure = error  # raised outside, to keep it out of an exception group
-            finally:
-                await trees.close()
+            await trees.close()
             nursery.cancel_scope.cancel()
     finally:
         with trio.CancelScope(shield=True):
@@ -63,74 +61,10 @@ async def open_filesystem(
         raise failure
 
 
-class _Trees:
-    """One tree for each store that the source hands out."""
+class RemoteFilesystem:
+    """An `interface.Filesystem` that shows one volume: whichever is there under that name."""
 
-    def __init__(
-        self,
-        source: Source,
-        nursery: trio.Nursery,
-        keeper: Keeper,
-        content: ContentCache,
-        read_only: bool,
-    ) -> None:
-        self.source = source
-        self.current: dict[str | None, Tree] = {}
-        self.all: list[Tree] = []
-        self._nursery = nursery
-        self._keeper = keeper
-        self._content = content
-        self._read_only = read_only
-        self._planting = trio.Lock()
-
-    async def get(self, volume: str | None) -> Tree:
-        while True:
-            store = await self.source.store(volume)
-            if (tree := self.current.get(volume)) and tree.store is store:
-                return tree
-            async with self._planting:
-                if tree is not self.current.get(volume):
-                    continue
-                if tree:
-                    await tree.retire()
-                kept = await self._keeper.load(store.volume.identity)
-                backing = Backing(
-                    self.source, store, self._nursery, self._content, self._keeper, kept
-                )
-                tree = self.current[volume] = Tree(backing, read_only=self._read_only)
-                self.all.append(tree)
-                return tree
-
-    async def call(self, volume: str | None, work: Callable[[Tree], Awaitable[Result]]) -> Result:
-        """A path means whichever volume is there now."""
-        await trio.lowlevel.checkpoint_if_cancelled()
-        with suppress(VolumeGone):
-            return await work(await self.get(volume))
-        return await work(await self.get(volume))
-
-    async def sync(self) -> None:
-        failures = []
-        for tree in list(self.all):
-            try:
-                await tree.sync()
-            except OSError as error:
-                failures.append(error)
-        if failures:
-            raise failures[0]
-
-    async def close(self) -> None:
-        try:
-            with suppress(OSError):  # each loss was logged when it happened
-                await self.sync()
-        finally:
-            with trio.move_on_after(_TIDY_PATIENCE) as scope:
-                scope.shield = True
-                for tree in list(self.current.values()):
-                    await tree.tidy_up()
-
-
-class _OneVolume:
-    def __init__(self, trees: _Trees, volume: str | None) -> None:
+    def __init__(self, trees: Trees, volume: str | None) -> None:
         self._trees = trees
         self._volume = volume
         self._spaces: dict[str | None, Space] = {}
@@ -141,8 +75,22 @@ class _OneVolume:
         return sum(tree.pending_bytes for tree in self._trees.all)
 
     def key(self, path: Path) -> Path:
-        tree = self._trees.current.get(self._volume)
+        tree = self._tree(self._volume)
         return tree.key(path) if tree else path
+
+    def forget(self, path: Path) -> None:
+        """Have the server asked again about `path` and all below it."""
+        if tree := self._tree(self._volume):
+            tree.expire(path)
+
+    def forget_listings(self) -> None:
+        """For after a change that was made past this filesystem."""
+        for tree in self._trees.all:
+            tree.expire(())
+
+    async def pinned(self, store: Store) -> "RemoteFilesystem":
+        """A view of `store` alone, sharing caches and open files with this one."""
+        return _Pinned(self._trees, await self._trees.of(store))
 
     async def space(self) -> Space:
         if self._trees.source.online:
@@ -157,25 +105,25 @@ class _OneVolume:
         volume, inner = await self._locate(path)
         if not inner:
             return replace(await self._stat_root(volume), name=volume or "")
-        return await self._trees.call(volume, lambda tree: tree.stat(inner))
+        return await self._call(volume, lambda tree: tree.stat(inner))
 
     async def open(self, path: Path, flags: int, new: Metadata | None = None) -> File:
         volume, inner = await self._locate(path, creating=bool(flags & os.O_CREAT))
-        return await self._trees.call(volume, lambda tree: tree.open(inner, flags, new))
+        return await self._call(volume, lambda tree: tree.open(inner, flags, new))
 
     async def mkdir(self, path: Path, new: Metadata | None = None) -> Stat:
         volume, inner = await self._locate(path, creating=True)
-        return await self._trees.call(volume, lambda tree: tree.mkdir(inner, new))
+        return await self._call(volume, lambda tree: tree.mkdir(inner, new))
 
     async def rmdir(self, path: Path) -> None:
         volume, inner = await self._locate(path)
         if not inner:
             raise os_error(errno.EBUSY, path)
-        await self._trees.call(volume, lambda tree: tree.rmdir(inner))
+        await self._call(volume, lambda tree: tree.rmdir(inner))
 
     async def unlink(self, path: Path) -> None:
         volume, inner = await self._locate(path)
-        await self._trees.call(volume, lambda tree: tree.unlink(inner))
+        await self._call(volume, lambda tree: tree.unlink(inner))
 
     async def rename(self, source: Path, target: Path, *, replace: bool = True) -> None:
         volume, old = await self._locate(source)
@@ -184,11 +132,11 @@ class _OneVolume:
             raise os_error(errno.EBUSY, source)
         if volume != other:
             raise os_error(errno.EXDEV, source)
-        await self._trees.call(volume, lambda tree: tree.rename(old, new, replace))
+        await self._call(volume, lambda tree: tree.rename(old, new, replace))
 
     async def set_metadata(self, path: Path, change: Metadata) -> None:
         volume, inner = await self._locate(path)
-        await self._trees.call(volume, lambda tree: tree.set_metadata(inner, change))
+        await self._call(volume, lambda tree: tree.set_metadata(inner, change))
 
     async def sync(self) -> None:
         await self._trees.sync()
@@ -197,33 +145,57 @@ class _OneVolume:
         """The volume that `path` is on, and the path within it."""
         return self._volume, path
 
+    def _tree(self, volume: str | None) -> Tree | None:
+        return self._trees.current.get(volume)
+
+    async def _call(self, volume: str | None, work: Callable[[Tree], Awaitable[Result]]) -> Result:
+        return await self._trees.call(volume, work)
+
     async def _measure(self) -> None:
         await self._measure_volume(self._volume)
 
     async def _measure_volume(self, volume: str | None) -> None:
-        self._spaces[volume] = await self._trees.call(volume, lambda tree: tree.store.space())
+        self._spaces[volume] = await self._call(volume, lambda tree: tree.store.space())
 
     async def _stat_root(self, volume: str | None) -> Stat:
         """Never fails, or a mount without its server could not even be unmounted."""
         await trio.lowlevel.checkpoint()
-        if volume not in self._trees.current and self._trees.source.online:
+        if not self._tree(volume) and self._trees.source.online:
             with trio.move_on_after(GLANCE), suppress(OSError):
                 await self._trees.get(volume)
-        tree = self._trees.current.get(volume)
+        tree = self._tree(volume)
         return tree.stat_root() if tree else self._plain_folder
 
     async def list(self, path: Path) -> list[Stat]:
         volume, inner = await self._locate(path)
-        return await self._trees.call(volume, lambda tree: tree.entries(inner))
+        return await self._call(volume, lambda tree: tree.entries(inner))
 
 
-class _AllVolumes(_OneVolume):
+class _Pinned(RemoteFilesystem):
+    """Raises `VolumeGone` where the others would move on to the next stick."""
+
+    def __init__(self, trees: Trees, tree: Tree) -> None:
+        super().__init__(trees, None)
+        self._only = tree
+
+    def _tree(self, volume: str | None) -> Tree:
+        return self._only
+
+    async def _call(self, volume: str | None, work: Callable[[Tree], Awaitable[Result]]) -> Result:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        return await work(self._only)
+
+    async def sync(self) -> None:
+        await self._only.sync()
+
+
+class _AllVolumes(RemoteFilesystem):
     """A root with a folder for each volume.
 
     A volume that was taken out keeps its folder, so that no backup takes it for deleted.
     """
 
-    def __init__(self, trees: _Trees) -> None:
+    def __init__(self, trees: Trees) -> None:
         super().__init__(trees, None)
         self._names: dict[str, str] = {}
         self._present: list[str] = []
@@ -233,8 +205,18 @@ class _AllVolumes(_OneVolume):
         if not path:
             return path
         name = path[0].casefold()
-        tree = self._trees.current.get(self._names.get(name))
+        tree = self._tree(self._names.get(name))
         return (name, *(tree.key(path[1:]) if tree else path[1:]))
+
+    def forget(self, path: Path) -> None:
+        if not path:
+            self.forget_listings()
+        elif tree := self._tree(self._names.get(path[0].casefold())):
+            tree.expire(path[1:])
+
+    def forget_listings(self) -> None:
+        super().forget_listings()
+        self._asked_at = -math.inf
 
     async def stat(self, path: Path) -> Stat:
         return await super().stat(path) if path else self._plain_folder

@@ -75,7 +75,6 @@ class Handle:
     async def fsync(self) -> None:
         await trio.lowlevel.checkpoint()
         await self._make_safe()
-        self._node.throwaway = False
 
     def abandon(self) -> None:
         outbox = self._node.outbox
@@ -113,6 +112,7 @@ class Handle:
         self._check()
         await self._node.outbox.flush()
         self._check()
+        self._node.throwaway = False
         await self._node.protect()
         self._node.backing.catalog.settle_soon()
 

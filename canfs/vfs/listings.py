@@ -42,6 +42,11 @@ class Seen:
     """When this size and stamp were first seen."""
     pinned: bool = False
     """We are writing the file, and know better than the server."""
+    expired: bool = False
+
+    @property
+    def age(self) -> float:
+        return math.inf if self.expired else trio.current_time() - self.at
 
 
 class Observer(Protocol):
@@ -84,10 +89,8 @@ class _Folder:
         return trio.current_time() - self.listed_at < FRESH
 
     def knows(self, name: str) -> bool:
-        if seen := self.names.get(name):
-            age = trio.current_time() - seen.at
-            if seen.entry or age < MISS_FRESH:
-                return age < FRESH
+        if (seen := self.names.get(name)) and (seen.entry or seen.age < MISS_FRESH):
+            return seen.age < FRESH
         # A lone miss is checked, for it may be a file that the terminal has just made. A run of
         # them is a copy into this folder, which cannot afford that.
         return self.is_complete and self.misses.count >= _MISSES_BEFORE_TRUST
@@ -111,9 +114,7 @@ class Listings:
 
     def cached(self, place: Place) -> Entry | None:
         seen = self.last_seen(place)
-        if seen and (
-            seen.pinned or (self._source.online and trio.current_time() - seen.at < FRESH)
-        ):
+        if seen and (seen.pinned or (self._source.online and seen.age < FRESH)):
             return seen.entry
         return None
 
@@ -172,6 +173,19 @@ class Listings:
         """A change of ours may have given `place` a new stamp."""
         if seen := self.last_seen(place):
             seen.order = next(self._order)
+
+    def expire(self, place: Place) -> None:
+        """Have the server asked again about `place` and all below it."""
+        below = [folder for key, folder in self._folders.items() if is_within(key, place.key)]
+        stale = [seen for folder in below for seen in folder.names.values()]
+        if place.key:
+            below.append(self._folder(place.parent))
+            stale += filter(None, [self.last_seen(place)])
+        for folder in below:
+            folder.listed_at = -math.inf
+            folder.lookups = _Burst()
+        for seen in stale:
+            seen.expired = True
 
     def forget(self, place: Place) -> None:
         if place.key and (folder := self._folders.get(place.key[:-1])):

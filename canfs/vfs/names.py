@@ -47,6 +47,12 @@ class Place:
     """Equal for all spellings of one file."""
     name: str = ""
     """The last name as the caller spelled it."""
+    refusal: OSError | None = None
+    """Why no new file may have that name. One that is there already can still be reached."""
+
+    def require_holdable(self) -> None:
+        if self.refusal:
+            raise self.refusal
 
     @property
     def parent(self) -> "Place":
@@ -65,21 +71,22 @@ class Names:
         self._store = store
 
     def place(self, path: Path) -> Place:
-        """EINVAL or ENAMETOOLONG for a name that the volume cannot hold."""
-        stored = tuple(map(self._stored, path))
-        return Place(stored, tuple(map(self._store.key, stored)), path[-1] if path else "")
+        if not path:
+            return Place((), ())
+        stored, refusals = zip(*map(self._stored, path), strict=True)
+        return Place(stored, tuple(map(self._store.key, stored)), path[-1], refusals[-1])
 
     def child(self, folder: Place, stored_name: str) -> Place:
         key = self._store.key(stored_name)
         return Place((*folder.path, stored_name), (*folder.key, key), stored_name)
 
-    def _stored(self, name: str) -> str:
+    def _stored(self, name: str) -> tuple[str, OSError | None]:
         try:
-            return self._store.spelling(name)
-        except OSError:
+            return self._store.spelling(name), None
+        except OSError as refusal:
             if self._deserves_alias(name):
-                return short_name(self._store.key(name))
-            raise
+                return short_name(self._store.key(name)), None
+            return name, refusal
 
     def _deserves_alias(self, name: str) -> bool:
         """A temporary name does, unless the file that it stands in for would be refused."""

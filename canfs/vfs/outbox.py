@@ -3,16 +3,15 @@
 import enum
 import errno
 import math
-from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
 import trio
 
 from canfs.store import Path, Store, Unreachable, WritesLost
 from canfs.vfs.clock import Span
+from canfs.vfs.pieces import Piece, Queue, count_landed
 from canfs.vfs.waiting import Changes
 
 Result = TypeVar("Result")
@@ -27,7 +26,6 @@ CHECKPOINT_BYTES = 2**20
 WHOLE_WRITE = 4096
 """A write up to this size is taken whole or not at all."""
 
-_PIECE_COST = 64  # the frames around a message, counted as bytes
 _MAX_REPLAYS = 10
 _RIVAL_PATIENCE = 10.0
 _RIVAL_ERRORS = {errno.EACCES, errno.EBUSY, errno.EMFILE, errno.ENFILE}
@@ -48,21 +46,6 @@ async def insist(
 class _Start(enum.Enum):
     CREATED = enum.auto()
     EMPTIED = enum.auto()
-
-
-@dataclass(slots=True)
-class _Piece:
-    offset: int
-    """For an append, where it was last sent to."""
-    data: bytearray
-    append: bool
-    taken_at: float
-
-    def split(self, size: int) -> "_Piece":
-        """Keep `size` bytes, and return the rest."""
-        rest = _Piece(self.offset + size, self.data[size:], self.append, self.taken_at)
-        del self.data[size:]
-        return rest
 
 
 class Outbox:
@@ -90,10 +73,10 @@ class Outbox:
         self._store = store
         self._on_safe, self._on_failure = on_safe, on_failure
         self._error = OSError()
-        self._queue: deque[_Piece] = deque()
+        self._queue = Queue()
         self._unsent = 0
         self._start: _Start | None = None
-        self._sent: list[_Piece] = []
+        self._sent: list[Piece] = []
         self._safe = self._wanted_sent = self._wanted_safe = 0
         self._end = 0
         self._close_at = math.inf
@@ -148,26 +131,15 @@ class Outbox:
 
         def free() -> int:
             capacity = max(2 * self._store.chunk_size, WHOLE_WRITE)
-            return capacity - self._unsent - _PIECE_COST * max(0, len(self._queue) - 2)
+            return capacity - self._unsent - self._queue.overhead
 
         await self.changes.until(lambda: free() > 0 and not self._pause.locked())
         return wanted if wanted <= WHOLE_WRITE else min(wanted, free())
 
     def take(self, offset: int | None, data: bytes) -> None:
         """Queue `data` for `offset`, which is not past `size`, or with None for the true end."""
-        append, start = offset is None, self.size if offset is None else offset
-        last = self._queue[-1] if self._queue else None
-        follows = (
-            last and last.append == append and (append or last.offset + len(last.data) == start)
-        )
-        # A checkpoint lets other writers in, so it should not fall within an appended record.
-        splits = (
-            last and append and len(last.data) + len(data) > self._store.chunk_size >= len(data)
-        )
-        if last and follows and not splits and len(last.data) < self._store.chunk_size:
-            last.data += data
-        else:
-            self._queue.append(_Piece(start, bytearray(data), append, trio.current_time()))
+        start = self.size if offset is None else offset
+        self._queue.add(start, data, append=offset is None, chunk_size=self._store.chunk_size)
         self.size = max(self.size, start + len(data))
         self.taken += len(data)
         self._unsent += len(data)
@@ -175,16 +147,11 @@ class Outbox:
 
     def take_back(self, count: int) -> None:
         """Drop the last `count` bytes taken, as far as they are not sent."""
-        while count and self._queue:
-            last = self._queue[-1]
-            dropped = len(last.split(max(0, len(last.data) - count)).data)
-            if not last.data:
-                self._queue.pop()
-            count -= dropped
-            self.taken -= dropped
-            self._unsent -= dropped
+        dropped = self._queue.drop_last(count)
+        self.taken -= dropped
+        self._unsent -= dropped
         self._project_size()
-        if not self.dirty:
+        if dropped and not self.dirty:
             self._on_safe(Span(self._opened_at, trio.current_time()))
         self.changes.announce()
 
@@ -282,7 +249,7 @@ class Outbox:
         await self._reopen(create=self._queue[0].append)
         if not self._queue:
             return
-        piece = self._next_piece()
+        piece = self._queue.next_message(self._store.chunk_size)
         if piece.append:
             piece.offset = self._end
         elif piece.offset > self._end:
@@ -296,20 +263,6 @@ class Outbox:
         self._end = max(self._end, piece.offset + count)
         next_write = trio.current_time() - began
         self._close_by(self._sent[0].taken_at + min(CHECKPOINT_AFTER, CHECKPOINT_BY - next_write))
-
-    def _next_piece(self) -> _Piece:
-        piece, size = self._queue.popleft(), self._store.chunk_size
-        if len(piece.data) > size:
-            rest = piece.split(size)
-            after = self._queue[0] if self._queue else None
-            if (
-                after
-                and not (after.append or rest.append)
-                and after.offset == rest.offset + len(rest.data)
-            ):
-                rest.data += self._queue.popleft().data
-            self._queue.appendleft(rest)
-        return piece
 
     async def checkpoint(self) -> None:
         """Commit what was sent, after which it need not be kept."""
@@ -340,26 +293,9 @@ class Outbox:
         else:
             await self._reopen(create=appending or bool(self._start))
             if appending:
-                landed = await self._count_landed()
+                landed = await count_landed(self._store, self.path, self._end, self._sent)
         self._queue.extendleft(reversed(self._sent[landed:]))
         del self._sent[landed:]
-
-    async def _count_landed(self) -> int:
-        """How many of the appended pieces are in the file. Others may have appended since."""
-        for index, piece in enumerate(self._sent):
-            found = b""
-            while (missing := min(len(piece.data), self._end - piece.offset) - len(found)) > 0:
-                more = await self._store.read(self.path, piece.offset + len(found), missing)
-                if not more:
-                    break
-                found += more
-            if found == piece.data:
-                continue
-            if found and piece.data.startswith(found):
-                self._sent.insert(index + 1, piece.split(len(found)))
-                return index + 1
-            return index
-        return len(self._sent)
 
     async def _reopen(self, *, create: bool) -> None:
         """Another client may have the file between our checkpoints: wait for our turn."""
@@ -411,11 +347,8 @@ class Outbox:
             self._project_size()
 
     def _project_size(self) -> None:
-        last = self._sent[-1] if self._sent else None  # it may be under way
-        self.size = max(self._end, last.offset + len(last.data) if last else 0)
-        for piece in self._queue:
-            start = self.size if piece.append else piece.offset
-            self.size = max(self.size, start + len(piece.data))
+        under_way = self._sent[-1].end if self._sent else 0
+        self.size = self._queue.size_after(max(self._end, under_way))
 
 
 def _keeps_losing() -> OSError:

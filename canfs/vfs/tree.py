@@ -17,6 +17,8 @@ from canfs.vfs.outbox import insist
 from canfs.vfs.unlinking import unlinking
 from canfs.vfs.waiting import PathLocks
 
+_MKSTEMP = os.O_RDWR | os.O_CREAT | os.O_EXCL
+
 
 class Tree:
     def __init__(self, backing: Backing, *, read_only: bool) -> None:
@@ -38,10 +40,10 @@ class Tree:
         return sum(node.outbox.pending_bytes for node in self._nodes)
 
     def key(self, path: Path) -> Path:
-        try:
-            return self._place(path).key
-        except OSError:
-            return (*self.key(path[:-1]), self.store.key(path[-1]))
+        return self._place(path).key
+
+    def expire(self, path: Path) -> None:
+        self._listings.expire(self._place(path))
 
     def stat_root(self) -> Stat:
         return self._catalog.describe(self._place(()), ROOT)
@@ -70,7 +72,7 @@ class Tree:
             try:
                 if entry is None and await node.create(new):
                     handle.changed = True
-                    node.throwaway = bool(flags & os.O_EXCL) and is_throwaway(place.name)
+                    node.throwaway = flags & _MKSTEMP == _MKSTEMP and is_throwaway(place.name)
                     await self._backing.drop_content(place)
                     return handle
                 if entry is None:
@@ -92,6 +94,7 @@ class Tree:
             if await self._listings.find(place, fresh=True):
                 raise os_error(errno.EEXIST, path)
             self._require_writable(path)
+            place.require_holdable()
             with self._listings.changing(place):
                 await self.store.mkdir(place.path)
             return self._catalog.describe(place, self._catalog.created(place, new, is_dir=True))
@@ -165,6 +168,8 @@ class Tree:
 
     async def retire(self) -> None:
         """The volume was taken out. Open files fail from here on, since their store does."""
+        if self._upkeep.cancel_called:
+            return
         self._upkeep.cancel()
         root = self._place(())
         self._listings.forget_below(root)
@@ -212,6 +217,8 @@ class Tree:
             raise os_error(errno.EISDIR, place.path)
         if changes or not entry:
             self._require_writable(place.path)
+        if not entry:
+            place.require_holdable()
         return entry
 
     async def _open_for_writing(self, node: Node, handle: Handle, flags: int) -> None:
@@ -269,6 +276,8 @@ class Tree:
             occupant = None
         else:
             _check_rename(source, found, target, occupant, replace)
+        if not occupant:
+            target.require_holdable()
         await self._backing.drop_content(source)
         await self._backing.drop_content(target)
         async with AsyncExitStack() as stack:
