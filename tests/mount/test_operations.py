@@ -1,0 +1,131 @@
+"""System calls on a real mount."""
+
+import errno
+import os
+import stat
+import time
+
+import pytest
+
+
+def failure(call, *arguments):
+    with pytest.raises(OSError) as caught:  # noqa: PT011
+        call(*arguments)
+    return errno.errorcode[caught.value.errno]
+
+
+def test_errors_are_those_of_linux(place):
+    place.sh("mkdir -p $M/full/x $M/empty; touch $M/file")
+    at = place.mounted.joinpath
+    assert failure(os.rmdir, at("full")) == "ENOTEMPTY"
+    assert failure(os.rename, at("empty"), at("full")) == "ENOTEMPTY"
+    assert failure(os.mkdir, at("FILE")) == "EEXIST"
+    assert failure(os.mkdir, at("no/parent")) == "ENOENT"
+    assert failure(os.open, at("no/parent"), os.O_CREAT) == "ENOENT"
+    assert failure(os.rename, at("file"), at("empty")) == "EISDIR"
+    assert failure(os.stat, at("file/x")) == "ENOTDIR"
+    assert failure(os.rename, at("full"), at("FULL/x/y")) == "EINVAL"
+    assert failure(os.truncate, at("file"), 2**32) == "EFBIG"
+    assert failure(os.symlink, "file", at("link")) == "EPERM"
+    assert failure(os.link, at("file"), at("link")) == "EPERM"
+    assert failure(os.mkfifo, at("fifo")) == "EPERM"
+    assert sorted(os.listdir(place.served)) == ["empty", "file", "full"]
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [(b"a*", "EINVAL"), (b"a\\b", "EINVAL"), (b"\xff", "EINVAL"), (b"n" * 256, "ENAMETOOLONG")],
+    ids=["pattern", "backslash", "not UTF-8", "too long"],
+)
+def test_a_name_that_the_volume_cannot_hold_is_refused(place, name, code):
+    assert failure(os.open, os.fsencode(place.mounted) + b"/" + name, os.O_CREAT) == code
+    assert os.listdir(place.mounted) == os.listdir(place.served) == []
+
+
+def test_an_open_file_follows_renames_and_outlives_its_name(place):
+    (place.mounted / "d").mkdir()
+    with open(place.mounted / "d/f", "x+b", 0) as file:
+        number = os.fstat(file.fileno()).st_ino
+        file.write(b"one ")
+        os.rename(place.mounted / "d/f", place.mounted / "d/g")
+        os.rename(place.mounted / "d", place.mounted / "e")
+        file.write(b"two ")
+        os.fsync(file.fileno())
+        assert (place.served / "e/g").read_bytes() == b"one two "
+        assert (place.mounted / "e/g").stat().st_ino == number
+
+        (place.mounted / "e/g").unlink()
+        (place.mounted / "e/g").write_bytes(b"namesake")
+        file.write(b"three")
+        os.fchmod(file.fileno(), 0o600)
+        status = os.fstat(file.fileno())
+        assert (status.st_size, status.st_nlink, stat.S_IMODE(status.st_mode)) == (13, 0, 0o600)
+        assert os.pread(file.fileno(), 99, 0) == b"one two three"
+    assert (place.served / "e/g").read_bytes() == b"namesake"
+
+
+def test_a_working_folder_follows_its_rename(place):
+    place.sh("mkdir $M/a; cd $M/a; mv $M/a $M/b; echo here >f")
+    assert (place.served / "b/f").read_text() == "here\n"
+
+
+def test_two_spellings_are_one_file_that_cp_will_not_destroy(place):
+    place.sh("mkdir $M/d; echo keep >$M/d/note; test $M/d/note -ef $M/D/NOTE")
+    assert "are the same file" in place.sh("! cp $M/d/note $M/D/NOTE 2>&1")
+    assert (place.served / "d/note").read_text() == "keep\n"
+
+
+def test_a_rename_may_change_only_case(place):
+    place.sh("mkdir $M/d; echo keep >$M/d/note")
+    os.rename(place.mounted / "d/note", place.mounted / "d/NOTE")
+    os.rename(place.mounted / "d", place.mounted / "D")
+    assert place.sh("cd $D; grep -r keep; cd $M; grep -r keep") == "D/NOTE:keep\n" * 2
+
+
+def test_a_listing_holds_its_place_while_files_go(place):
+    names = {f"F{number}" for number in range(60)}
+    place.sh("mkdir $M/d; cd $M/d; touch $NAMES", NAMES=" ".join(names))
+    seen = []
+    for entry in os.scandir(place.mounted / "d"):
+        seen.append(entry.name)
+        os.unlink(entry)
+    assert sorted(seen) == sorted(names)
+
+
+def test_access_tells_the_truth(place):
+    place.sh("cd $M; touch plain locked run; chmod a-w locked; chmod +x run")
+    allowed = {
+        name: [os.access(place.mounted / name, wish) for wish in (os.R_OK, os.W_OK, os.X_OK)]
+        for name in ("plain", "locked", "run")
+    }
+    assert allowed == {
+        "plain": [True, True, False],
+        "locked": [True, False, False],
+        "run": [True, True, True],
+    }
+
+
+def test_a_synchronous_write_is_on_the_server_when_it_returns(place):
+    descriptor = os.open(place.mounted / "f", os.O_WRONLY | os.O_CREAT | os.O_DSYNC)
+    try:
+        os.write(descriptor, b"safe")
+        assert (place.served / "f").read_bytes() == b"safe"
+    finally:
+        os.close(descriptor)
+
+
+def test_an_idle_log_reaches_the_server_and_outlasts_its_timeout(place):
+    place.sh("seq 9000 >$D/other; mkdir $D/changing")
+    with open(place.mounted / "log", "a") as log, open(place.mounted / "other", "rb", 0) as other:
+        assert other.read(2) == b"1\n"
+        assert os.listdir(place.mounted / "changing") == []
+        print("hi", file=log, flush=True)
+        (place.served / "changing/new").touch()
+
+        time.sleep(7)  # the server drops a client that was silent for 6 s
+
+        assert (place.served / "log").read_text() == "hi\n"
+        assert os.listdir(place.mounted / "changing") == ["new"]
+        assert other.read().endswith(b"\n9000\n")
+        print("again", file=log)
+    assert (place.served / "log").read_text() == "hi\nagain\n"
