@@ -1,12 +1,9 @@
 """Disk work without threads, which the mock clock would leap over."""
 
 import contextlib
-import importlib
 from unittest import mock
 
 import trio
-
-SEAMS = ("canfs.server.disk", "canfs.vfs.disk")
 
 
 async def _run_inline(function, *args):
@@ -19,9 +16,8 @@ async def _run_inline(function, *args):
 
 @contextlib.contextmanager
 def disk_work_inline():
-    with contextlib.ExitStack() as patches:
-        for seam in SEAMS:
-            with contextlib.suppress(ImportError):
-                module = importlib.import_module(seam)
-                patches.enter_context(mock.patch.object(module, "run_blocking", _run_inline))
+    with (
+        mock.patch("canfs.server.disk.run_blocking", _run_inline),
+        mock.patch("canfs.vfs.disk.run_blocking", _run_inline),
+    ):
         yield
