@@ -71,6 +71,7 @@ class Catalog:
             mode=mode,
             uid=kept.uid,
             gid=kept.gid,
+            stamp=entry.stamp,
         )
 
     # Our own changes

@@ -29,6 +29,8 @@ class Stat:
     """The kept permission bits. Where these three are None, the mount's options decide."""
     uid: int | None = None
     gid: int | None = None
+    stamp: int | None = None
+    """The server's own. None without a clock, and after a change of ours until it is fetched."""
 
 
 class File(Protocol):
