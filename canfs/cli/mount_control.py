@@ -96,7 +96,7 @@ def _checked(result: Result) -> Status:
 
 def _rows(found: Status) -> Iterator[tuple[str, str]]:
     yield "Bus", f"{found['bus']}, load {found['load']:.0%}"
-    server = found["server"] or "none yet"
+    server = found["server"] or ("none yet" if found["address"] is None else "unnamed")
     if found["address"] is not None:
         server += f" at address 0x{found['address']:02X}"
     if found["version"] is not None:

@@ -1,4 +1,4 @@
-"""Ends the calls of processes that were killed.
+"""Ends the calls of processes that were killed or told to stop.
 
 A process cannot die while it waits for a FUSE reply, and pyfuse3 hides the kernel's interrupts. So
 while calls are slow, their callers are watched in /proc. For a call on an open file pyfuse3 does
@@ -32,9 +32,13 @@ class Caller:
 class _Call:
     caller: Caller
     saving: bool
+    repeatable: bool
     began: float
     scope: trio.CancelScope
     searched: bool = False
+
+    def unwanted_by(self, thread: int) -> bool:
+        return procfs.is_dying(thread) or (self.repeatable and procfs.is_asked_to_stop(thread))
 
 
 class Callers:
@@ -43,9 +47,15 @@ class Callers:
         self._called = trio.Event()
 
     @contextmanager
-    def watching(self, caller: Caller, *, saving: bool = False) -> Iterator[None]:
-        """Cancel the block if its caller dies. A block that is `saving` outlasts `interrupt`."""
-        call = _Call(caller, saving, trio.current_time(), trio.CancelScope())
+    def watching(
+        self, caller: Caller, *, saving: bool = False, repeatable: bool = False
+    ) -> Iterator[None]:
+        """Cancel the block if its caller dies.
+
+        A block that is `saving` outlasts `interrupt`. One that is `repeatable` also gives way,
+        with EINTR, to a SIGINT or SIGTERM that the caller handles.
+        """
+        call = _Call(caller, saving, repeatable, trio.current_time(), trio.CancelScope())
         self._calls.add(call)
         self._called.set()
         try:
@@ -54,8 +64,8 @@ class Callers:
         finally:
             self._calls.remove(call)
         if call.scope.cancelled_caught:
-            # Not EINTR: a caller who does live would repeat a write that was partly taken.
-            raise os_error(errno.EIO)
+            # After EINTR, a caller who does live would append again what was partly taken.
+            raise os_error(errno.EINTR if repeatable else errno.EIO)
 
     def interrupt(self) -> None:
         """Fail the calls under way, because the mount is going."""
@@ -71,22 +81,22 @@ class Callers:
             await trio.sleep(POLL_SECONDS)
             slow = trio.current_time() - POLL_SECONDS / 2
             for call in [call for call in self._calls if call.began <= slow]:
-                if await self._is_orphan(call):
+                if await self._is_unwanted(call):
                     call.scope.cancel()
 
-    async def _is_orphan(self, call: _Call) -> bool:
+    async def _is_unwanted(self, call: _Call) -> bool:
         caller = call.caller
         if not caller.inode_numbers:
-            return any(map(procfs.is_dying, caller.threads))
+            return any(map(call.unwanted_by, caller.threads))
         # Searching all of /proc is dear. Do it once if the known threads are busy elsewhere, and
         # again to make sure before a call is cancelled.
         if not call.searched and not any(map(procfs.may_wait_for_fuse, caller.threads)):
             call.searched = True
             await self._search(caller)
-        if not any(map(procfs.is_dying, caller.threads)):
+        if not any(map(call.unwanted_by, caller.threads)):
             return False
         await self._search(caller)
-        return bool(caller.threads) and all(map(procfs.is_dying, caller.threads))
+        return bool(caller.threads) and all(map(call.unwanted_by, caller.threads))
 
     async def _search(self, caller: Caller) -> None:
         """Narrow `caller.threads` to those who could be making its call now."""

@@ -26,6 +26,9 @@ log = logging.getLogger(__name__)
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
+# Files on a disk never give EINTR, so only a call that takes many seconds may.
+_INTERRUPTIBLE_SIZE = 64 * 1024
+
 
 def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
     """Turn each failure into an errno: anything else would end pyfuse3's main loop."""
@@ -51,6 +54,7 @@ def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any,
 class _OpenFile:
     inode: Inode
     file: File
+    appends: bool
     caller: Caller
 
 
@@ -193,7 +197,7 @@ class Operations(pyfuse3.Operations):
         inode = self._inodes[number]
         with self._watching(ctx):
             file = await self._fs.open(inode.path, flags)
-        return self._opened(inode, file, ctx)
+        return self._opened(inode, file, flags, ctx)
 
     @_handler
     async def create(
@@ -208,18 +212,19 @@ class Operations(pyfuse3.Operations):
             raise
         self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
         entry = self._entry(parent, name, found)
-        return self._opened(self._inodes[entry.st_ino], file, ctx), entry
+        return self._opened(self._inodes[entry.st_ino], file, flags, ctx), entry
 
     @_handler
     async def read(self, handle: int, offset: int, size: int) -> bytes:
         opened = self._files[handle]
-        with self.callers.watching(opened.caller):
+        with self.callers.watching(opened.caller, repeatable=size >= _INTERRUPTIBLE_SIZE):
             return await opened.file.read(offset, size)
 
     @_handler
     async def write(self, handle: int, offset: int, data: bytes) -> int:
         opened = self._files[handle]
-        with self.callers.watching(opened.caller):
+        repeatable = len(data) >= _INTERRUPTIBLE_SIZE and not opened.appends
+        with self.callers.watching(opened.caller, repeatable=repeatable):
             try:
                 await opened.file.write(offset, data)
             except trio.Cancelled:
@@ -295,9 +300,9 @@ class Operations(pyfuse3.Operations):
         inode = self._inodes.remember(self._inodes[parent], _decode(name), is_dir=found.is_dir)
         return self._ownership.attributes(found, inode.number)
 
-    def _opened(self, inode: Inode, file: File, ctx: RequestContext) -> FileInfo:
+    def _opened(self, inode: Inode, file: File, flags: int, ctx: RequestContext) -> FileInfo:
         handle = next(self._handles)
-        self._files[handle] = _OpenFile(inode, file, _opener(inode, ctx))
+        self._files[handle] = _OpenFile(inode, file, bool(flags & os.O_APPEND), _opener(inode, ctx))
         # The page cache would read far ahead, and stop at a size that is out of date.
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 

@@ -1,12 +1,14 @@
 """What /proc tells about the threads that call the mount. All of it is best effort."""
 
 import os
+import re
 import signal
 from contextlib import suppress
 
 _PF_EXITING = 0x4
 # Places in /proc/PID/stat, counted from the field after the name. See proc(5).
 _STATE, _FLAGS, _PENDING, _EXIT_CODE = 0, 6, 28, 49
+_MASKS = (b"SigPnd", b"ShdPnd", b"SigBlk")
 
 
 def is_dying(thread: int) -> bool:
@@ -17,11 +19,18 @@ def is_dying(thread: int) -> bool:
     if int(fields[_FLAGS]) & _PF_EXITING:
         return os.WIFSIGNALED(int(fields[_EXIT_CODE]))
     # The kernel turns a fatal signal into a SIGKILL for each thread.
-    return bool(int(fields[_PENDING]) & 1 << signal.SIGKILL - 1)
+    return bool(int(fields[_PENDING]) & _bit(signal.SIGKILL))
+
+
+def is_asked_to_stop(thread: int) -> bool:
+    """Whether SIGINT or SIGTERM will reach it as soon as its system call returns."""
+    masks = dict(re.findall(rb"^(SigPnd|ShdPnd|SigBlk):\s(\w+)", _task(thread, "status"), re.M))
+    own, shared, blocked = (int(masks.get(name, b"0"), 16) for name in _MASKS)
+    return bool((own | shared) & ~blocked & (_bit(signal.SIGINT) | _bit(signal.SIGTERM)))
 
 
 def may_wait_for_fuse(thread: int) -> bool:
-    place = _read(f"/proc/{thread}/wchan")
+    place = _task(thread, "wchan")
     if place == b"0":  # it is running, or the kernel does not say where it sleeps
         return _stat(thread)[:1] in ([b"S"], [b"D"])
     return place.startswith(b"request_wait_answer") or b"fuse" in place
@@ -48,7 +57,15 @@ def _holds(thread: int, marks: list[bytes]) -> bool:
 
 
 def _stat(thread: int) -> list[bytes]:
-    return _read(f"/proc/{thread}/task/{thread}/stat").rpartition(b")")[2].split()
+    return _task(thread, "stat").rpartition(b")")[2].split()
+
+
+def _task(thread: int, name: str) -> bytes:
+    return _read(f"/proc/{thread}/task/{thread}/{name}")
+
+
+def _bit(number: int) -> int:
+    return 1 << (number - 1)
 
 
 def _numbers(folder: str) -> list[int]:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import time
 
 import pytest
@@ -64,6 +65,21 @@ def test_so_does_one_that_inherited_its_file(slow):
         wait_for_more(slow, "read")
         dd.kill()
         assert dd.wait(LONG_BEFORE_THE_CALL_ENDS) == -signal.SIGKILL
+
+
+@pytest.mark.parametrize(
+    ("call", "command"), [("read(2**20)", "read"), ("write(bytes(2**20))", "write")]
+)
+def test_ctrl_c_reaches_a_program_that_handles_it(slow, call, command):
+    slow.stick.put(command, b"", size=5_000_000)
+    program = f"""
+import signal, sys
+signal.signal(signal.SIGINT, lambda *_: sys.exit(7))
+open("mnt/{command}", "r+b", 0).{call}"""
+    with Process([sys.executable, "-c", program], cwd=slow.folder) as python:
+        wait_for_more(slow, command)
+        python.send_signal(signal.SIGINT)
+        assert python.wait(LONG_BEFORE_THE_CALL_ENDS) == 7
 
 
 def test_a_writer_outlives_the_killed_opener_of_its_file(slow):

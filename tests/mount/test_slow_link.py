@@ -13,7 +13,7 @@ from canfs.vfs.filesystem import open_filesystem
 from tests.support.rig import open_rig
 from tests.support.terminal import Terminal
 
-BIG = random.Random(1).randbytes(60_000)
+BIG = random.Random(1).randbytes(30_000)
 TIMEOUT = 10
 
 
@@ -76,8 +76,8 @@ async def test_a_short_transmit_queue_costs_little(autojump_clock):
     async def seconds(queue):
         async with filesystem(queue=queue) as (rig, fs):
             began = trio.current_time()
-            await put(fs, "f", BIG[:30_000])
-            assert rig.terminal.stick.get("f") == BIG[:30_000]
+            await put(fs, "f", BIG)
+            assert rig.terminal.stick.get("f") == BIG
             return trio.current_time() - began
 
     assert await seconds(10) < 1.2 * await seconds(100_000)
@@ -101,7 +101,7 @@ async def test_small_jobs_get_a_turn_beside_two_copies(autojump_clock):
         async with trio.open_nursery() as copies:
             copies.start_soon(put, fs, "one", BIG)
             copies.start_soon(put, fs, "two", BIG)
-            await trio.sleep(4)
+            await trio.sleep(1)
             with trio.fail_after(3):
                 await put(fs, "log", b"tick\n", os.O_APPEND)
                 assert len(await fs.list(())) == 3
