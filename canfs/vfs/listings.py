@@ -78,7 +78,7 @@ class _Folder:
     def __init__(self) -> None:
         self.names: dict[str, Seen] = {}
         self.listed_at = -math.inf
-        self.least_size = 0
+        self.likely_size = 0
         self.lookups = _Burst()
         self.misses = _Burst()
         self.listing = trio.Lock()
@@ -119,9 +119,9 @@ class Listings:
         return None
 
     def size_of(self, place: Place) -> int:
-        """How many entries a folder has at least, as far as is known."""
+        """How many entries a folder is likely to have."""
         folder = self._folder(place)
-        return max(folder.least_size, sum(1 for seen in folder.names.values() if seen.entry))
+        return max(folder.likely_size, sum(1 for seen in folder.names.values() if seen.entry))
 
     async def lookup(self, place: Place, *, fresh: bool = False) -> Entry:
         if entry := await self.find(place, fresh=fresh):
@@ -242,7 +242,7 @@ class Listings:
         if size < _FIRST_LIMIT + spare * ENTRIES_PER_LOOKUP:
             async with folder.listing:
                 try:
-                    await self._fetch(place, folder, min(max(_FIRST_LIMIT, 4 * size), MAX_ENTRIES))
+                    await self._fetch(place, folder, min(max(_FIRST_LIMIT, 2 * size), MAX_ENTRIES))
                 except (Unreachable, VolumeGone):
                     raise
                 except OSError:
@@ -262,8 +262,9 @@ class Listings:
             child = self._names.child(place, entry.name)
             listed.add(child.key[-1])
             self._hear(child, folder, entry, asked)
-        folder.least_size = len(entries)
+        folder.likely_size = len(entries)
         if len(entries) >= limit:
+            folder.likely_size *= 2
             return False
         for name in folder.names.keys() - listed:
             if gone := folder.names[name].entry:

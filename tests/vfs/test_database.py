@@ -1,0 +1,74 @@
+"""Trouble with local state costs one warning and a second copy, never the mount."""
+
+import contextlib
+import sqlite3
+
+import pytest
+import trio
+
+from canfs.vfs import content, kept
+from tests.vfs.harness import LONG_AGO, mount, open_bus
+
+DATA = b"the bytes of a file, long enough to find in the cache"
+
+
+def run_sql(file, statement):
+    with contextlib.closing(sqlite3.connect(file)) as db, db:
+        db.execute(statement)
+
+
+def overwrite(file):
+    file.write_bytes(b"no database" * 500)
+
+
+def cut_short(file):
+    file.write_bytes(file.read_bytes()[:5000])
+
+
+def garble(file):
+    if file.name == kept.FORMAT.file_name:
+        run_sql(file, """UPDATE records SET record = '[0, 0, "x"]'""")
+    else:
+        file.write_bytes(file.read_bytes().replace(DATA, DATA.upper()))
+
+
+def block(file):
+    file.unlink()
+    file.mkdir()
+
+
+def make_newer(file):
+    run_sql(file, "PRAGMA user_version = 99")
+
+
+async def work(rig, home):
+    """Returns whether anything had to be copied."""
+    async with mount(rig, home) as shell:
+        copied = await shell.rsync("", {"UP": b"up"})
+        reads = rig.terminal.count("read")
+        assert await shell.cat("DOWN") == DATA
+        copied = copied or rig.terminal.count("read") > reads
+        await trio.sleep(3)
+        return bool(copied)
+
+
+@pytest.mark.parametrize(
+    "path", [f"state/{kept.FORMAT.file_name}", f"cache/{content.FORMAT.file_name}"]
+)
+@pytest.mark.parametrize("harm", [overwrite, cut_short, garble, block, make_newer])
+async def test_harmed_state(autojump_clock, tmp_path, caplog, path, harm):
+    file = tmp_path / path
+    async with open_bus() as rig:
+        rig.terminal.stick.put("DOWN", DATA, stamp=LONG_AGO)
+        await work(rig, tmp_path)
+        assert (file.parent.stat().st_mode & 0o777, file.stat().st_mode & 0o777) == (0o700, 0o600)
+        harm(file)
+        before = file.is_file() and file.read_bytes()
+
+        assert await work(rig, tmp_path)
+        (warning,) = [record.message for record in caplog.records if record.levelname == "WARNING"]
+        assert str(file) in warning
+        if harm is make_newer:
+            assert file.read_bytes() == before
+        elif harm is not block:
+            assert not await work(rig, tmp_path)

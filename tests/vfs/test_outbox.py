@@ -1,0 +1,227 @@
+"""Write-behind, checkpoints and replay."""
+
+import errno
+import os
+import random
+
+import pytest
+import trio
+
+from canfs.vfs.outbox import Outbox
+from tests.support.terminal import Stick, Terminal
+from tests.vfs.harness import APPEND, MKSTEMP, REPLACE, at, fails, mount, mounted
+
+BIG = random.Random(0).randbytes(70_000)
+KEEPS = ["nothing", "everything", "clusters"]
+
+
+def committed(stick, path):
+    item = stick.find(path)
+    return None if item.is_new else item.listed_size
+
+
+def forget_at_write(terminal, number, keep):
+    """The server carries that write out, and restarts before it answers."""
+
+    def after(request, answer):
+        if request.command == "write" and terminal.count("write") == number:
+            terminal.forget(keep)
+            return None
+        return answer
+
+    terminal.after = after
+
+
+async def test_an_open_log_is_committed_within_five_seconds(autojump_clock):
+    async with mounted() as shell, shell.open("LOG", APPEND) as file:
+        for line in range(1, 30):
+            await file.write(0, b"x")
+            await trio.sleep(0.5)
+            assert line < 10 or committed(shell.stick, "LOG") >= line - 9
+        await trio.sleep(4.5)
+        assert (committed(shell.stick, "LOG"), shell.fs.pending_bytes) == (29, 0)
+        assert not shell.terminal.handles
+
+
+async def test_a_writer_is_held_back_and_checkpointed(autojump_clock):
+    taken = []
+    async with mounted(paced=True) as shell, shell.open("F", REPLACE) as file:
+        for offset in range(0, 120_000, 4000):
+            await file.write(offset, bytes(4000))
+            taken.append(trio.current_time())
+            assert offset - shell.stick.find("F").content.size < 3 * 12_800
+            due = sum(when <= trio.current_time() - 5 for when in taken)
+            assert (committed(shell.stick, "F") or 0) >= due * 4000
+
+
+@pytest.mark.parametrize("keep", KEEPS)
+@pytest.mark.parametrize(("flags", "before"), [(REPLACE, b""), (APPEND, b"old")])
+async def test_a_restart_goes_unnoticed(autojump_clock, keep, flags, before):
+    async with mounted(Terminal(files={"F": b"old"})) as shell:
+        forget_at_write(shell.terminal, 2, keep)
+        await shell.put("F", BIG[:25_000], flags)
+        assert shell.stick.get("F") == before + BIG[:25_000]
+
+
+async def test_without_replay_a_restart_loses_data(autojump_clock, monkeypatch):
+    async def no_replay(self):
+        pass
+
+    monkeypatch.setattr(Outbox, "replay", no_replay)
+    async with mounted(Terminal(files={"F": b""})) as shell:
+        forget_at_write(shell.terminal, 1, "nothing")
+        await shell.put("F", b"line\n", APPEND)
+        assert shell.stick.get("F") == b""
+
+
+@pytest.mark.parametrize(
+    ("survives", "expected"),
+    [
+        (b"", b"12:00 ours\n"),
+        (b"12:00 ours\n", b"12:00 ours\n"),
+        (b"12:0", b"12:00 ours\n"),
+        (b"12:01 theirs\n", b"12:01 theirs\n12:00 ours\n"),
+        (b"12:00 ours\n12:01 theirs\n", b"12:00 ours\n12:01 theirs\n"),
+    ],
+)
+async def test_an_append_lands_once_beside_another_writer(autojump_clock, survives, expected):
+    async with mounted(Terminal(files={"LOG": b"old\n"})) as shell:
+        async with shell.open("LOG", APPEND) as file:
+            await file.write(0, b"12:00 ours\n")
+            await trio.sleep(1.5)
+            shell.terminal.forget()
+            shell.stick.put("LOG", b"old\n" + survives)
+        assert shell.stick.get("LOG") == b"old\n" + expected
+
+
+async def test_two_clients_take_turns_at_one_log(autojump_clock):
+    async with mounted() as one, one.rig.open_client(identity=2) as client:
+        async with mount(one.rig, client=client) as two, one.open("LOG", APPEND) as first:
+            await trio.sleep(5)
+            async with two.open("LOG", APPEND) as second:
+                await second.write(0, b"two\n")
+                await first.write(0, b"one\n")
+                await trio.sleep(2)
+        assert one.stick.get("LOG") == b"two\none\n"
+
+
+async def test_a_log_that_the_terminal_took_away_starts_again(autojump_clock):
+    async with mounted() as shell, shell.open("LOG", APPEND) as file:
+        await file.write(0, b"one\n")
+        await file.flush()
+        shell.stick.delete("LOG")
+        await trio.sleep(5)
+        await file.stat()
+        await file.write(0, b"two\n")
+        await file.flush()
+        assert shell.stick.get("LOG") == b"two\n"
+
+
+async def test_a_copy_whose_start_has_gone_fails(autojump_clock):
+    async with mounted() as shell:
+        file = await shell.fs.open(at("F"), REPLACE)
+        await file.write(0, b"first")
+        await file.flush()
+        shell.stick.put("F", b"")
+        await file.write(5, b"second")
+        with fails(errno.EIO):
+            await file.flush()
+        assert shell.stick.get("F") == b""
+
+
+async def test_a_loss_is_never_followed_by_success(autojump_clock):
+    async with mounted(timeout=5) as shell:
+        file = await shell.fs.open(at("F"), REPLACE)
+        await file.write(0, b"data")
+        shell.terminal.power_off()
+        with fails(errno.EIO):
+            await file.flush()
+        await shell.terminal.power_on()
+        await shell.rig.client.wait_online()
+        for call in (file.flush, file.fsync, lambda: file.write(4, b"more")):
+            with fails(errno.EIO):
+                await call()
+        await shell.put("F", b"afresh")
+        with fails(errno.EIO):
+            await file.flush()
+        await file.release()
+        assert shell.stick.tree() == {"F": b"afresh"}
+
+
+async def test_sync_reports_a_loss_that_nobody_heard_of(autojump_clock):
+    async with mounted(Terminal(sticks=[Stick(capacity=10)])) as shell:
+        file = await shell.fs.open(at("F"), REPLACE)
+        await file.write(0, bytes(100))
+        await file.release()
+        with fails(errno.ENOSPC):
+            await shell.fs.sync()
+        await shell.fs.sync()
+
+
+async def test_a_full_stick_leaves_the_old_file_and_no_other(autojump_clock):
+    async with mounted(Terminal(sticks=[Stick(files={"F": b"old"}, capacity=5000)])) as shell:
+        file = await shell.fs.open(at(".F.abc123"), MKSTEMP)
+        with fails(errno.ENOSPC):
+            await file.write(0, BIG)
+        await shell.fs.unlink(at(".F.abc123"))
+        await file.release()
+        assert shell.stick.tree() == {"F": b"old"}
+
+
+async def test_rsyncs_temporary_file_goes_once_the_server_is_back(autojump_clock):
+    async with mounted(timeout=5) as shell:
+        file = await shell.fs.open(at(".F.abc123"), MKSTEMP)
+        await file.write(0, b"start")
+        await trio.sleep(5)
+        shell.terminal.power_off()
+        with fails(errno.EIO):
+            await file.write(5, BIG)
+        await file.release()
+        assert shell.stick.tree() == {".F.abc123": b"start"}
+        await shell.terminal.power_on()
+        await trio.sleep(20)
+        assert shell.stick.tree() == {}
+
+
+async def test_a_killed_writer_frees_the_bus(autojump_clock):
+    async with mounted(paced=True) as shell:
+        file = await shell.fs.open(at("F"), REPLACE)
+        with trio.move_on_after(2):
+            await file.write(0, BIG)
+        file.abandon()
+        with trio.fail_after(1.2):
+            await file.flush()
+            await file.release()
+        landed = shell.stick.get("F")
+        assert BIG.startswith(landed)
+        assert (await shell.find("F")).size == len(landed) < 40_000
+
+
+async def test_abandoning_keeps_what_was_acknowledged(autojump_clock):
+    async with mounted() as shell:
+        async with shell.open("F", REPLACE) as file:
+            await file.write(0, b"told")
+            file.abandon()
+        assert shell.stick.get("F") == b"told"
+
+
+async def test_closing_a_reader_never_waits(autojump_clock):
+    async with mounted(Terminal(files={"F": b"x"})) as shell:
+        file = await shell.fs.open(at("F"), os.O_RDWR)
+        shell.terminal.power_off()
+        with trio.fail_after(0.001):
+            await file.flush()
+
+
+async def test_leaving_delivers_what_is_pending(autojump_clock):
+    async with mounted() as outer:
+        async with mount(outer.rig) as shell:
+            await (await shell.fs.open(at("F"), REPLACE)).write(0, b"last words")
+        assert committed(outer.stick, "F") == 10
+
+
+async def test_announced_removal_commits_open_files(autojump_clock):
+    async with mounted() as shell:
+        file = await shell.fs.open(at("LOG"), APPEND)
+        await file.write(0, b"line\n")
+        assert (await shell.terminal.eject()).get("LOG") == b"line\n"
