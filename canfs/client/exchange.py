@@ -37,7 +37,7 @@ class Mishap(Enum):
     DAMAGE = auto()
     """A transfer broke off, in either direction."""
     REFUSAL = auto()
-    """The server would not start the transfer."""
+    """The server has no room for a message of this size."""
 
 
 def keep_trying(mishap: Mishap) -> bool:
@@ -178,7 +178,7 @@ class Exchange:
             return Mishap.DAMAGE
         if error.reason != Reason.TIMEOUT:
             await trio.sleep(_PAUSE_AFTER_REFUSAL)
-        return Mishap.SILENCE if error.reason == Reason.TIMEOUT else Mishap.REFUSAL
+        return Mishap.REFUSAL if error.reason == Reason.NO_RESOURCES else Mishap.SILENCE
 
     async def _await_answer(self, address: int, failures: int) -> Mishap | None:
         node, presence = self._node, self._presence

@@ -10,7 +10,7 @@ from canfs.client.handles import NOT_OURS, Handle, HandleLost
 from canfs.client.session import Session
 from canfs.client.sizing import NARROW_WINDOW, Sizer
 from canfs.link.transport import PACKET
-from canfs.protocol.codes import Access, ErrorCode, Handling, OpenFlags
+from canfs.protocol.codes import MAX_TP_DATA, Access, ErrorCode, Handling, OpenFlags
 from canfs.protocol.packet import Malformed
 from canfs.protocol.requests import Answer, Delete, Read, Request, Write
 
@@ -163,7 +163,8 @@ class RemoteFile:
             return None
         if answer.error in NOT_OURS:
             raise self._handles.forget(self.handle)
-        if (answer.error in _TOO_MUCH or answer.error in _NO_ETP) and sizer.refused(size):
+        too_much = answer.error in _TOO_MUCH or (answer.error in _NO_ETP and size > MAX_TP_DATA)
+        if too_much and sizer.refused(size):
             return None
         return answer
 

@@ -225,7 +225,7 @@ class RemoteVolume:
             return await job()
 
         async with self._errors(path, is_dir=is_dir):
-            return await self._session.turns.run(unless_gone, bulk=bulk)
+            return await self._session.turns.run(unless_gone, bulk=bulk, subject=path)
 
     async def _change(
         self,
@@ -290,9 +290,6 @@ class RemoteVolume:
     async def _stat(self, path: Path) -> Entry | None:
         """None where the server cannot tell but by a listing."""
         exchange = self._session.exchange
-        file = self._files.get(self._naming.path_key(path))
-        if file and not file.is_writer:
-            await file.close()  # its handle may be to a file that has been replaced since
         encoded = self._naming.encode(path)
         found = await exchange.request(GetAttributes(encoded))
         if found.error == ErrorCode.INVALID_ACCESS:

@@ -11,7 +11,7 @@ from canfs.protocol.codes import MAX_DATA, MAX_TP_DATA
 NARROW_WINDOW = 32
 """Below this, the extra frame that ETP sends for each window makes it slower than TP."""
 
-_TURN_SECONDS = 0.8
+_TURN_SECONDS = 0.9
 _SMALLEST = 100
 # A damaged message is sent again whole. These settle where three in five get through.
 _SHRINK, _GROW = 0.67, 1.3
@@ -70,10 +70,13 @@ class Sizer:
 
         It is asked again later, as it may only have been busy, or a frame lost.
         """
+        now = trio.current_time()
         if size <= _SMALLEST:
+            self._banned_until = -math.inf  # so the size was never the trouble
             return False
+        if now >= self._banned_until:
+            self._banned_until = now + self._ban
+            self._ban = min(_LONGEST_BAN, 2 * self._ban)
         self._accepted = MAX_TP_DATA if size > MAX_TP_DATA else max(_SMALLEST, size // 2)
-        self._banned_until = trio.current_time() + self._ban
-        self._ban, self._strikes = min(_LONGEST_BAN, 2 * self._ban), 0
-        self._proven = min(self._proven, self._accepted)
+        self._proven, self._strikes = min(self._proven, self._accepted), 0
         return True

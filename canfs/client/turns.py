@@ -24,13 +24,16 @@ class Turns:
         self._small: deque[object] = deque()
         self._bulk: deque[object] = deque()
         self._taken = False
+        self._small_subject: object = None
         self._small_ended = -math.inf
         self._bulk_waits_since = math.inf
 
-    async def run(self, job: Callable[[], Awaitable[Result]], *, bulk: bool = False) -> Result:
+    async def run(
+        self, job: Callable[[], Awaitable[Result]], *, bulk: bool = False, subject: object = None
+    ) -> Result:
         """A job that has begun runs to its end even if the caller is cancelled, since half an
         exchange would leave handles and file pointers unknown."""
-        await self._wait_for_turn(bulk)
+        await self._wait_for_turn(bulk, subject)
         done = trio.Event()
         results: list[Result] = []
         errors: list[Exception] = []
@@ -40,7 +43,7 @@ class Turns:
                 results.append(await job())
             except Exception as error:
                 errors.append(error)
-            self._end_turn(bulk)
+            self._end_turn(bulk, subject)
             done.set()
 
         self._nursery.start_soon(finish)
@@ -53,7 +56,7 @@ class Turns:
         """For tidying up after a caller that cannot wait. The job must raise nothing."""
         self._nursery.start_soon(self.run, job)
 
-    async def _wait_for_turn(self, bulk: bool) -> None:
+    async def _wait_for_turn(self, bulk: bool, subject: object) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
         queue, ticket = self._bulk if bulk else self._small, object()
         if bulk and not queue:
@@ -61,7 +64,7 @@ class Turns:
         queue.append(ticket)
         try:
             while True:
-                opens = self._opens_at(bulk) if queue[0] is ticket else math.inf
+                opens = self._opens_at(bulk, subject) if queue[0] is ticket else math.inf
                 if opens <= trio.current_time():
                     self._taken = True
                     return
@@ -70,7 +73,7 @@ class Turns:
             queue.remove(ticket)
             self._changed.notify()
 
-    def _opens_at(self, bulk: bool) -> float:
+    def _opens_at(self, bulk: bool, subject: object) -> float:
         overdue = self._bulk_waits_since + _LONGEST_YIELD if self._bulk else math.inf
         if self._taken:
             return math.inf
@@ -78,13 +81,14 @@ class Turns:
             return math.inf if trio.current_time() >= overdue else -math.inf
         if self._small:
             return overdue
-        overtaken = self._small_ended > self._bulk_waits_since
+        # A copy's questions about its own file are no other program's.
+        overtaken = self._small_ended > self._bulk_waits_since and subject != self._small_subject
         return min(overdue, self._small_ended + _GRACE) if overtaken else -math.inf
 
-    def _end_turn(self, bulk: bool) -> None:
+    def _end_turn(self, bulk: bool, subject: object) -> None:
         self._taken = False
         if bulk:
             self._bulk_waits_since = trio.current_time()
         else:
-            self._small_ended = trio.current_time()
+            self._small_ended, self._small_subject = trio.current_time(), subject
         self._changed.notify()

@@ -9,6 +9,7 @@ from canfs.link.wire import TYPICAL_FRAME_BITS, frame_bits
 _GUARANTEED_SHARE = 0.10
 _POLITE_WINDOW = 32  # 18 ms of wire: no frame waits long behind a peer's burst
 _POLITE_BURST = 8  # fits the ten frames that a CAN interface queues by default
+_FAST_BURST = 24  # the wire can start on these while the rest of a window is prepared
 _LOAD_MEMORY = 1.0
 
 
@@ -42,7 +43,7 @@ class Pacer:
         self.flat_out = max_load >= 100
         self.frame_time = TYPICAL_FRAME_BITS / bitrate
         self.window = 255 if self.flat_out else _POLITE_WINDOW
-        self.burst = 256 if self.flat_out else _POLITE_BURST
+        self.burst = _FAST_BURST if self.flat_out else _POLITE_BURST
         self._bitrate = bitrate
         self._total = _Budget(max_load / 100)
         self._own = _Budget(_GUARANTEED_SHARE)

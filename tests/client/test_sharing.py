@@ -44,6 +44,17 @@ async def test_noise_shrinks_messages_and_quiet_grows_them_back(autojump_clock, 
         assert len(await store.read(A, 0, 65_000)) > 5000
 
 
+@pytest.mark.parametrize("code", [43, 44])
+async def test_an_error_that_size_did_not_cause_leaves_messages_large(autojump_clock, code):
+    async with open_rig(Terminal(files={"A": noise(9000)})) as rig:
+        store = await rig.client.store()
+        rig.terminal.before = lambda request: code if request.command == "read" else 0
+        with pytest.raises(OSError, match=r"allocate memory|other error"):
+            await get(store, A)
+        rig.terminal.before = None
+        assert len(await store.read(A, 0, 9000)) >= 1780
+
+
 async def test_small_jobs_pass_two_copies_that_share_evenly(autojump_clock):
     async with open_rig(Terminal(files={"D/F": b""}), max_load=80) as rig:
         store = await rig.client.store()
