@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from canfs.server.places import Places
 
 logger = logging.getLogger(__name__)
 
+_WARNING_INTERVAL = 60.0
 _WRITING = {
     Command.WRITE,
     Command.CLOSE,
@@ -47,6 +49,7 @@ class Commands:
         self.stopping = threading.Event()
         """Set to make a long copy give up."""
         self._version = config.version
+        self._quiet_until = 0.0
         access = FileAccess(config, self.places, self.handles)
         handling = FileHandling(config, self.places, self.handles, self.stopping)
         details = Details(self.places)
@@ -88,12 +91,19 @@ class Commands:
             failure = _failure_of(request)
             code = code_for(error, failure)
             if code is failure or code is ErrorCode.OUT_OF_SPACE:
-                logger.warning("%s failed: %s", request.COMMAND.text, error.strerror)
+                self._warn(f"{request.COMMAND.text} failed: {error.strerror}")
         except Exception:
             # One client's request must not take the server from all the others.
             logger.exception("%s failed", request.COMMAND.text)
             code = ErrorCode.OTHER_ERROR
         return RESPONSES[request.COMMAND](error=code)
+
+    def _warn(self, text: str) -> None:
+        """A logger on a full disk fails many times a second."""
+        now = time.monotonic()
+        if now >= self._quiet_until:
+            self._quiet_until = now + _WARNING_INTERVAL
+            logger.warning("%s", text)
 
 
 def _failure_of(request: requests.Request[Response]) -> ErrorCode:

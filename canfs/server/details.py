@@ -1,7 +1,7 @@
 """The current directory (C.2), and attributes and stamps (C.4.4 to C.4.6)."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from canfs.protocol import requests, responses
 from canfs.protocol.codes import MAX_SIZE, SPACE_UNIT, ErrorCode
@@ -86,7 +86,10 @@ class Details:
             return responses.DateTimeResponse(*encode_stamp(item.status.st_mtime))
 
     def _has_volume(self, client: Client) -> bool:
-        return bool(client.directory and self._places.volume(client.directory[0]).present)
+        if client.directory:
+            with suppress(Refused), self._places.volume(client.directory[0]).root():
+                return True
+        return False
 
 
 def _as_stored(place: Place) -> tuple[str, ...]:

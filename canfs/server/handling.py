@@ -9,7 +9,7 @@ from dataclasses import replace
 from canfs.protocol import requests, responses
 from canfs.protocol.codes import SPACE_UNIT, Attributes, ErrorCode, Handling, VolumeFlags
 from canfs.protocol.names import fold
-from canfs.protocol.paths import volume_of
+from canfs.protocol.paths import SEPARATOR
 from canfs.server.clients import Client
 from canfs.server.config import ServerConfig
 from canfs.server.errors import Refused, about_destination, deny_if
@@ -67,7 +67,8 @@ class FileHandling:
         self, client: Client, request: requests.InitializeVolume
     ) -> responses.InitializeResponse:
         deny_if(not self._config.allow_initialize or self._config.read_only)
-        name = client.rules.check(volume_of(client.decode(request.volume)))
+        # A path to a folder must not be taken for its whole volume.
+        name = client.rules.check(client.decode(request.volume).strip(SEPARATOR))
         place = self._places.at(Route((name,), is_folder=True))
         volume = place.volume
         with self._places.holding(place), volume.root() as root:
