@@ -184,7 +184,7 @@ class Catalog:
             return False
         if record.span is None or (record.stamp == entry.stamp and not record.span.wrote):
             return record.stamp == entry.stamp
-        return entry.stamp is None or self._kept.clock.explains(entry.stamp, record.span)
+        return self._kept.clock.explains(entry.stamp, record.span)
 
     def _watch_clock(self, entry: Entry, before: Seen) -> None:
         old, clock = before.entry, self._kept.clock

@@ -29,7 +29,7 @@ class ServerClock:
         """The least by which the server's clock is thought to be ahead of ours."""
         self.stands_still = False
         self._epoch = time.time() - trio.current_time()
-        self._reading: tuple[int, Span] | None = None
+        self._reading: tuple[int | None, Span] | None = None
 
     @property
     def wants_reading(self) -> bool:
@@ -45,24 +45,29 @@ class ServerClock:
         by_estimate = self._epoch + now + self.lead - stamp
         return max(now - first_seen, by_estimate) >= STAMP_RESOLUTION
 
-    def explains(self, stamp: int, span: Span) -> bool:
+    def explains(self, stamp: int | None, span: Span) -> bool:
         """Whether our change during `span` can have left `stamp`, rather than someone's edit."""
-        if span.wrote and self._reading:
-            known, then = self._reading
-            if stamp != known or span.began - then.ended > STAMP_RESOLUTION:
-                self.stands_still = stamp == known
-        if span.wrote and self.wants_reading and trio.current_time() - span.ended < PROMPT:
-            self._reading = stamp, span
-            self.lead = stamp - (self._epoch + span.ended)
-        if not self._reading:
+        if span.wrote:
+            self._learn(stamp, span)
+        known, then = self._reading or (None, span)
+        if stamp is None or known is None:
             return True
-        known, then = self._reading
         too_late = stamp > known + STAMP_RESOLUTION + max(0, span.ended - then.began)
         too_early = span.wrote and span.began > then.ended and stamp < known
         if too_late or too_early:
             self._reading = None  # or else the clock was set
             return False
         return True
+
+    def _learn(self, stamp: int | None, span: Span) -> None:
+        if self._reading:
+            known, then = self._reading
+            if stamp != known or span.began - then.ended > STAMP_RESOLUTION:
+                self.stands_still = stamp == known
+        if self.wants_reading and trio.current_time() - span.ended < PROMPT:
+            self._reading = stamp, span
+            if stamp is not None:
+                self.lead = stamp - (self._epoch + span.ended)
 
     def saw_change(self, stamp: int, after: float) -> None:
         """Someone else's edit, made between `after` and now, left `stamp`."""

@@ -55,6 +55,11 @@ class Leftovers:
         self._files.pop(place.path, None)
         self._changes.announce()
 
+    def spare(self, place: Place) -> None:
+        """A program wants the file after all."""
+        if place.path in self._files and place.path not in self._in_use:
+            self.forget(place)
+
     def discard(self, place: Place) -> None:
         """Have the file removed as soon as the server allows."""
         self._files.setdefault(place.path, None)

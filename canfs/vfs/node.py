@@ -62,7 +62,7 @@ class Node:
         finally:
             if self.scratch:
                 self.scratch.close()
-            elif self.unlinked or self._stranded:
+            elif self.unlinked or (self.throwaway and self._stranded):
                 self.backing.leftovers.discard(self.place)
             on_closed(self)
             self.closed.set()
@@ -70,7 +70,7 @@ class Node:
     def move_to(self, place: Place) -> None:
         self.place, self.outbox.path = place, place.path
         self.entry = replace(self.entry, name=place.path[-1])
-        self.throwaway = self._stranded = False
+        self.throwaway = False
 
     # Attributes
 
@@ -283,4 +283,4 @@ class Node:
         self.generation += 1
         self.backing.unheard = error
         self.backing.catalog.doubt(self.place)
-        self._stranded = self.throwaway and isinstance(error, Unreachable | VolumeGone)
+        self._stranded = isinstance(error, Unreachable | VolumeGone)

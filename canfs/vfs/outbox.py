@@ -102,19 +102,24 @@ class Outbox:
         if self.failures != failures:
             raise self._error.with_traceback(None)
 
+    def report(self, error: OSError) -> None:
+        """Fail everyone who has the file open now."""
+        self.failures += 1
+        self._error = error
+
     def set_size(self, size: int) -> None:
         """Take the server's word, while nothing is pending."""
         self.size = self._end = size
 
     # Taking changes
 
-    async def open(self, *, create: bool = False) -> bool:
+    async def open(self, *, create: bool = False, patient: bool = False) -> bool:
         """Become the writer, so that a refusal shows now. Returns whether the file is new."""
         async with self.lock:
             if self.dirty:
                 return False
             self._close_by(trio.current_time() + CHECKPOINT_AFTER)
-            self._learn_end(await insist(self._store.open_for_writing, self.path, create=create))
+            await insist(self._open, create=create, patient=patient)
             if created := create and self._end == 0:
                 self._begin(_Start.CREATED)
             return created
@@ -246,7 +251,7 @@ class Outbox:
         if not self._sent and not self._start:
             self._opened_at = trio.current_time()
         self._close_by(trio.current_time() + CHECKPOINT_AFTER)
-        await self._reopen(create=self._queue[0].append)
+        await self._open(create=self._queue[0].append)
         if not self._queue:
             return
         piece = self._queue.next_message(self._store.chunk_size)
@@ -291,15 +296,15 @@ class Outbox:
             await self._store.empty(self.path)
             self._end = 0
         else:
-            await self._reopen(create=appending or bool(self._start))
+            await self._open(create=appending or bool(self._start))
             if appending:
                 landed = await count_landed(self._store, self.path, self._end, self._sent)
         self._queue.extendleft(reversed(self._sent[landed:]))
         del self._sent[landed:]
 
-    async def _reopen(self, *, create: bool) -> None:
-        """Another client may have the file between our checkpoints: wait for our turn."""
-        deadline = trio.current_time() + _RIVAL_PATIENCE
+    async def _open(self, *, create: bool, patient: bool = True) -> None:
+        """Another client may have the file between our checkpoints. `patient` waits for it."""
+        deadline = trio.current_time() + _RIVAL_PATIENCE if patient else -math.inf
         while True:
             try:
                 self._learn_end(await self._store.open_for_writing(self.path, create=create))
@@ -321,8 +326,7 @@ class Outbox:
         elif lost:
             self._close_by(-math.inf)
         if lost:
-            self.failures += 1
-            self._error = error
+            self.report(error)
             self._on_failure(error)
 
     def _forget_sent(self) -> None:

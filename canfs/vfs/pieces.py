@@ -28,18 +28,20 @@ class Piece:
         del self.data[size:]
         return rest
 
-    def absorbs(self, other: "Piece", chunk_size: int) -> bool:
-        """Take on the data of `other` if both belong in one message."""
-        if self.append != other.append or len(self.data) >= chunk_size:
-            return False
-        if self.append:
-            # A checkpoint lets other writers in, so it should not fall within a record.
-            fits = not len(other.data) <= chunk_size < len(self.data) + len(other.data)
-        else:
-            fits = self.end == other.offset
-        if fits:
-            self.data += other.data
-        return fits
+    def fill_from(self, other: "Piece", chunk_size: int) -> None:
+        """Move the start of `other` here, as far as both belong in one message."""
+        room = chunk_size - len(self.data)
+        if room <= 0 or self.append != other.append:
+            return
+        # A checkpoint lets other writers in, so it should not fall within an appended record.
+        if self.append and room < len(other.data) <= chunk_size:
+            return
+        if not self.append and self.end != other.offset:
+            return
+        moved = other.data[:room]
+        self.data += moved
+        del other.data[:room]
+        other.offset += len(moved)
 
 
 class Queue(deque[Piece]):
@@ -50,16 +52,20 @@ class Queue(deque[Piece]):
 
     def add(self, offset: int, data: bytes, *, append: bool, chunk_size: int) -> None:
         piece = Piece(offset, bytearray(data), append, trio.current_time())
-        if not (self and self[-1].absorbs(piece, chunk_size)):
+        if self:
+            self[-1].fill_from(piece, chunk_size)
+        if piece.data:
             self.append(piece)
 
     def next_message(self, chunk_size: int) -> Piece:
         piece = self.popleft()
         if len(piece.data) > chunk_size:
-            rest = piece.split(chunk_size)
-            if self and rest.absorbs(self[0], chunk_size):
-                self.popleft()
-            self.appendleft(rest)
+            self.appendleft(piece.split(chunk_size))
+        while self:
+            piece.fill_from(self[0], chunk_size)
+            if self[0].data:
+                break
+            self.popleft()
         return piece
 
     def drop_last(self, count: int) -> int:

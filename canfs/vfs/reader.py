@@ -1,7 +1,10 @@
 """Reading for one handle: through the content cache, and ahead of a sequential reader."""
 
+import errno
+
 import trio
 
+from canfs.store import os_error
 from canfs.vfs.node import Node
 from canfs.vfs.waiting import Changes
 
@@ -46,7 +49,7 @@ class Reader:
     def stop(self) -> None:
         if stream := self._stream:
             stream.scope.cancel()
-            stream.ended = True
+            stream.ended, stream.error = True, os_error(errno.EINTR)
             stream.changes.announce()
         self._stream = None
 

@@ -1,5 +1,6 @@
 """Linux's rules for names and folders, over one volume."""
 
+import dataclasses
 import errno
 import os
 from contextlib import AsyncExitStack, suppress
@@ -68,6 +69,7 @@ class Tree:
         async with self._locks.hold(place.key):
             entry = await self._entry_to_open(place, flags, changes)
             node = self._node(place, entry)
+            self._backing.leftovers.spare(place)
             handle = Handle(node, flags, read_only=self._is_read_only)
             try:
                 if entry is None and await node.create(new):
@@ -229,7 +231,7 @@ class Tree:
             await node.empty()
             handle.changed = True
         else:
-            await node.outbox.open()
+            await node.outbox.open(patient=bool(flags & os.O_APPEND))
 
     def _open_node(self, place: Place) -> Node | None:
         node = self._named.get(place.key)
@@ -239,6 +241,7 @@ class Tree:
         if node := self._open_node(place):
             if entry:
                 node.adopt(entry, reopen=True)
+            node.throwaway = False
             return node
         node = Node(self._backing, place, entry or Entry(place.path[-1], False, 0, None))
         self._named[place.key] = node
@@ -255,8 +258,8 @@ class Tree:
         if (node := self._open_node(place)) is None:
             return True
         await stack.enter_async_context(node.outbox.paused())
-        if entry := await self._listings.find(place, fresh=bool(node.readers)):
-            node.adopt(entry)
+        entry = await self._listings.find(place, fresh=bool(node.readers))
+        node.adopt(entry or dataclasses.replace(node.entry, size=0))
         there = await stack.enter_async_context(unlinking(node, keep_name=keep_name))
         await insist(self.store.commit, place.path)
         return there
@@ -278,15 +281,16 @@ class Tree:
             _check_rename(source, found, target, occupant, replace)
         if not occupant:
             target.require_holdable()
-        await self._backing.drop_content(source)
-        await self._backing.drop_content(target)
+        for place in (source, target):
+            self._backing.leftovers.spare(place)
+            await self._backing.drop_content(place)
         async with AsyncExitStack() as stack:
             movers = await self._pause_below(stack, source)
             entry = await self._listings.lookup(source)
             if occupant and occupant.is_dir:
                 await self._remove_folder(target)
                 occupant = None
-            elif occupant:
+            elif source.key != target.key:
                 await self._give_up_name(stack, target, keep_name=True)
             if source.path != target.path:
                 await self._move(source, entry, target, occupant)

@@ -1,5 +1,6 @@
 """Keeping an open file usable while its name is removed, or given to another file."""
 
+import errno
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -28,7 +29,6 @@ async def unlinking(node: Node, *, keep_name: bool) -> AsyncIterator[bool]:
             scratch = await _download(node)
         yield keep_name or not parked
     except BaseException as error:
-        # If it is unknown who has the name now, this node must keep away from it.
         refused = isinstance(error, OSError) and not isinstance(error, Unreachable)
         if refused or not (scratch or parked):
             if scratch:
@@ -36,6 +36,9 @@ async def unlinking(node: Node, *, keep_name: bool) -> AsyncIterator[bool]:
             if parked:
                 backing.leftovers.discard(parked)
             scratch = parked = None
+        else:
+            # The name may be another file's by now, or may still be this one's.
+            node.outbox.report(OSError(errno.EIO, "the file may have been removed"))
         raise
     finally:
         if scratch or parked:

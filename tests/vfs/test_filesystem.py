@@ -8,7 +8,7 @@ import trio
 from canfs.store import VolumeGone
 from canfs.vfs.filesystem import open_filesystem
 from tests.support.terminal import Stick, Terminal
-from tests.vfs.harness import APPEND, at, fails, mount, mounted, open_bus
+from tests.vfs.harness import APPEND, at, fails, mounted, open_bus
 
 
 async def test_an_absent_server_is_no_missing_file(autojump_clock):

@@ -52,6 +52,7 @@ async def test_a_writer_is_held_back_and_checkpointed(autojump_clock):
             assert offset - shell.stick.find("F").content.size < 3 * 12_800
             due = sum(when <= trio.current_time() - 5 for when in taken)
             assert (committed(shell.stick, "F") or 0) >= due * 4000
+        assert shell.terminal.count("close") <= 4
 
 
 @pytest.mark.parametrize("keep", KEEPS)
@@ -95,14 +96,23 @@ async def test_an_append_lands_once_beside_another_writer(autojump_clock, surviv
 
 
 async def test_two_clients_take_turns_at_one_log(autojump_clock):
-    async with mounted() as one, one.rig.open_client(identity=2) as client:
-        async with mount(one.rig, client=client) as two, one.open("LOG", APPEND) as first:
-            await trio.sleep(5)
-            async with two.open("LOG", APPEND) as second:
-                await second.write(0, b"two\n")
-                await first.write(0, b"one\n")
+    async def log(shell, name):
+        async with shell.open("LOG", APPEND) as file:
+            for number in range(8):
+                await file.write(0, b"%s %d\n" % (name, number))
                 await trio.sleep(2)
-        assert one.stick.get("LOG") == b"two\none\n"
+
+    async with (
+        mounted() as one,
+        one.rig.open_client(identity=2) as client,
+        mount(one.rig, client=client) as two,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(log, one, b"one")
+        nursery.start_soon(log, two, b"two")
+    lines = one.stick.get("LOG").splitlines()
+    expected = [b"%s %d" % (name, number) for name in (b"one", b"two") for number in range(8)]
+    assert sorted(lines, key=lambda line: line[:3]) == expected
 
 
 async def test_a_log_that_the_terminal_took_away_starts_again(autojump_clock):

@@ -260,3 +260,39 @@ async def test_a_read_only_mount_changes_nothing(autojump_clock):
             with fails(errno.EROFS):
                 await change()
         assert await shell.cat("F") == b"x"
+
+
+async def test_an_unlink_in_doubt_fails_the_writer(autojump_clock):
+    async with mounted(Terminal(files={"F": b"one"}), timeout=3) as shell:
+        file = await shell.fs.open(at("F"), APPEND)
+        shell.terminal.before = lambda request: (
+            request.command == "delete" and shell.terminal.power_off()
+        )
+        with fails(errno.EIO):
+            await shell.fs.unlink(at("F"))
+        with fails(errno.EIO):
+            await file.write(0, b"into the void")
+
+
+async def test_a_file_removed_on_the_server_keeps_off_its_successor(autojump_clock):
+    async with mounted(Terminal(files={"F": b"old", "G": b"new"})) as shell:
+        async with shell.open("F", os.O_RDWR) as file:
+            await trio.sleep(5)
+            shell.stick.delete("F")
+            await shell.mv("G", "F")
+            await file.write(0, b"OLD")
+        assert shell.stick.tree() == {"F": b"new"}
+
+
+async def test_a_stopped_read_is_not_a_short_one(autojump_clock):
+    async def read():
+        with fails(errno.EINTR):
+            await file.read(0, len(LARGE))
+
+    terminal = Terminal(files={"F": LARGE})
+    async with mounted(terminal, paced=True) as shell, shell.open("F") as file:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(read)
+            await trio.sleep(1)
+            file.abandon()
+        assert await file.read(0, 3) == LARGE[:3]
