@@ -118,8 +118,10 @@ class FileHandling:
             _respell(folder, item.name, name)
             folder.sync()
             return
+        deny_if(_encloses(item, folder, target))
         if old:
             deny_if(Handling.FORCE not in mode or not old.is_ordinary)
+            deny_if(_encloses(old, item.folder, source))
             self._check_deletion(old, mode)
         if Handling.COPY in mode:
             self._copy(item, source, folder, target, old)
@@ -147,17 +149,24 @@ class FileHandling:
 
 
 def _is_same_entry(item: Item, other: Item) -> bool:
-    """Two spellings of one name, as opposed to two hard links."""
-    if fold(item.name) != fold(other.name):
+    """Two spellings of one name, as opposed to two hard links. On FAT `a.` spells `a` too."""
+    if fold(item.name) != fold(other.name) and item.identity != other.identity:
         return False
     if item.folder.item().identity != other.folder.item().identity:
         return False
     return item.name == other.name or not {item.name, other.name} <= set(item.folder.names())
 
 
+def _encloses(item: Item, parent: Folder, place: Place) -> bool:
+    """Whether `place`, whose `parent` this is, lies in `item`. Names can hide that on FAT."""
+    steps_up = ("." + "/.." * count for count in range(len(place.names)))
+    return item.is_dir and any(parent.item(up).identity == item.identity for up in steps_up)
+
+
 def _rename(item: Item, folder: Folder, name: str, old: Item | None) -> bool:
     """False, with nothing changed, if it would have to cross file systems."""
-    if old and old.identity == item.identity:  # rename() leaves two hard links as they are
+    if old and old.identity == item.identity and item.status.st_nlink > 1 and not item.is_dir:
+        # rename() would leave two hard links as they are.
         os.unlink(item.name, dir_fd=item.folder.fd)
         return True
     try:

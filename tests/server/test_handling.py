@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from canfs.server.folders import Folder
+from canfs.server.folders import Folder, Item
 from tests.server.probe import (
     BOTH,
     COPY,
@@ -110,6 +110,31 @@ async def test_a_file_replaces_a_file_in_one_step(autojump_clock, client, usb, m
     monkeypatch.setattr(os, "rename", watched)
     assert await client.move("new", "old", mode) == 0
     assert seen == [b"old", b"new"]
+
+
+async def test_fats_other_spellings_of_a_name_lose_nothing(
+    autojump_clock, client, usb, monkeypatch
+):
+    item, rename = Folder.item, Folder.rename
+
+    def stored(name):
+        return name if name.startswith(".") else name.rstrip(".")
+
+    def item_on_fat(self, name="."):
+        return Item(self, name, item(self, stored(name)).status)
+
+    def enter_on_fat(self):
+        return entered(Item(self.folder, stored(self.name), self.status))
+
+    entered = Item.entered
+    monkeypatch.setattr(Folder, "item", item_on_fat)
+    monkeypatch.setattr(Item, "entered", enter_on_fat)
+    monkeypatch.setattr(Folder, "rename", lambda f, a, g, b: rename(f, stored(a), g, stored(b)))
+    make(usb, TREE)
+    assert await client.move("a", "a.", FORCE) == 0
+    assert await client.move("d/", "d./s/n/", COPY | RECURSIVE) == 1
+    assert await client.move("d/s/", "d./", FORCE | RECURSIVE) == 1
+    assert tree_of(usb) == TREE
 
 
 async def test_moving_onto_a_hard_link(autojump_clock, client, usb):
