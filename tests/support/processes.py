@@ -55,7 +55,8 @@ class Process(subprocess.Popen):
 
     def __exit__(self, *failure):
         self.stop()
-        sys.stderr.write(self.log)
+        if any(failure):
+            sys.stderr.write(self.log)
         self._log.close()
         super().__exit__(*failure)
 
