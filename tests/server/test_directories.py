@@ -87,7 +87,7 @@ async def test_hidden_entries(autojump_clock, site, client, usb, xattrs):
     assert sorted(os.listdir(usb)) == [".c", "a", "b"]
 
 
-async def test_several_volumes(autojump_clock, site, usb, tmp_path):
+async def test_several_volumes_are_listed(autojump_clock, site, usb, tmp_path):
     make(tmp_path, {"maps/m": b""})
     client = await site.connect({"USB": usb, "My Maps": tmp_path / "maps"})
     assert await client.exchange("01") == bytes.fromhex("01 04 20 01 FFFFFFFF")

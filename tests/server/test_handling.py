@@ -5,6 +5,11 @@ import os
 
 import pytest
 
+from canfs.protocol.codes import Handling
+from canfs.protocol.requests import Move
+from canfs.server import ServerConfig
+from canfs.server.clients import Client
+from canfs.server.commands import Commands
 from canfs.server.folders import Folder, Item
 from tests.server.probe import (
     BOTH,
@@ -309,3 +314,20 @@ async def test_initialize(autojump_clock, site, usb, monkeypatch):
     assert tree_of(usb) == before
     assert await client.initialize("//USB", 3, 100) == 0
     assert tree_of(usb) == {}
+
+
+async def test_a_tree_too_deep_is_refused_whole(autojump_clock, client, usb):
+    make(usb, {"d/a": b"", "d/" * 130: None})
+    before = tree_of(usb)
+    assert await client.delete("d/", RECURSIVE) == 43
+    assert await client.move("d/", "e/", COPY | RECURSIVE) == 43
+    assert tree_of(usb) == before
+
+
+def test_a_server_that_is_stopping_gives_up_a_copy(usb):
+    make(usb, TREE)
+    commands = Commands(ServerConfig({"USB": usb}))
+    commands.stopping.set()
+    request = Move(Handling.COPY | Handling.RECURSIVE, b"d", b"n")
+    assert commands.execute(Client(None, 4), request).error == 44
+    assert tree_of(usb) == TREE
