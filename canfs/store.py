@@ -90,7 +90,7 @@ class Store(Protocol):
 
     @property
     def chunk_size(self) -> int:
-        """The most that one `read` or `write` moves just now: about a second of the link."""
+        """A good size to read or write just now: about a second of the link."""
 
     def spelling(self, name: str) -> str:
         """`name` as the volume would list it, or EINVAL or ENAMETOOLONG if it cannot hold it."""

@@ -172,5 +172,6 @@ class RemoteFile:
         self.handle.position += count
         self.handle.drift, self.handle.used_at = 0, trio.current_time()
         self._session.count_bytes(count)
+        self._session.latest = sizer
         untroubled = not self._session.exchange.was_repeated
         sizer.delivered(count, trio.current_time() - self._began if untroubled else None)

@@ -69,7 +69,7 @@ class RemoteVolume:
 
     @property
     def chunk_size(self) -> int:
-        return min(self._session.reads.per_turn, self._session.writes.per_turn)
+        return self._session.latest.per_turn
 
     def spelling(self, name: str) -> str:
         return self._naming.spelling(name)

@@ -41,6 +41,8 @@ class Session:
         self.writes = Sizer(options.max_message, wire_rate * share)
         self.reads.narrow = node.window < NARROW_WINDOW
         self.writes.narrow = True  # until the server shows how much it grants
+        self.latest = self.writes
+        """The direction that data last moved in."""
         self.listings = 0
         """How many folders are open for listing."""
         self._moved: deque[tuple[float, int]] = deque()

@@ -34,13 +34,19 @@ class Sizer:
 
     @property
     def per_turn(self) -> int:
-        """In whole ETP windows."""
+        """In whole ETP windows, or in whole messages where those are smaller."""
         wanted = min(max(self._rate * _TURN_SECONDS, MAX_TP_DATA), MAX_DATA)
+        if (ceiling := self._ceiling) < wanted:
+            return int(wanted) // ceiling * ceiling
         return MAX_TP_DATA + int(wanted - MAX_TP_DATA) // MAX_TP_SIZE * MAX_TP_SIZE
 
     @property
     def size(self) -> int:
-        size = min(self.per_turn, int(self._survives), self._largest)
+        return min(self.per_turn, int(self._survives), self._ceiling)
+
+    @property
+    def _ceiling(self) -> int:
+        size = self._largest
         if trio.current_time() < self._banned_until:
             size = min(size, self._accepted)
         return min(size, MAX_TP_DATA) if self.narrow else size
