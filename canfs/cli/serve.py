@@ -1,18 +1,19 @@
 """`canfs serve`: make folders an ISOBUS file server."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 import trio
 
+import canfs
 from canfs.cli import logs, options
 from canfs.cli.signals import run_service
-from canfs.link.adapters import find_bus
+from canfs.library.roles import volume_name
 from canfs.link.tasks import open_service_nursery
 from canfs.notify import notify
-from canfs.server import ServerConfig, run_server
 
 
 @click.command(
@@ -39,28 +40,20 @@ Examples:
 )
 @options.node_flags
 @options.verbose_flag
-def serve(bus: str, folders: tuple[str, ...], **flags: Any) -> None:
+def serve(bus: str, folders: tuple[str, ...], verbose: int, **flags: Any) -> None:
     """Serve folders as the volumes of a file server.
 
     The first FOLDER is the primary volume. A volume is named after its folder, unless NAME is
     given. Runs in the foreground until Ctrl-C or SIGTERM.
     """
-    logs.to_stderr(flags["verbose"], service=True)
-    try:
-        config = ServerConfig(
-            volumes=_volumes(folders),
-            read_only=flags["read_only"],
-            version=flags["protocol_version"],
-            case_sensitive=flags["case_sensitive"],
-            allow_initialize=flags["allow_initialize"],
-        )
-    except ValueError as error:
-        raise click.UsageError(str(error)) from None
-    adapter = find_bus(bus, flags["bitrate"])
+    logs.to_stderr(verbose, service=True)
 
     async def work() -> None:
         async with open_service_nursery() as nursery:
-            await nursery.start(run_server, adapter, config, options.node_options(flags))
+            try:
+                await nursery.start(partial(canfs.serve, bus, _volumes(folders), **flags))
+            except ValueError as error:
+                raise click.UsageError(str(error)) from None
             notify("READY=1")
             try:
                 await trio.sleep_forever()
@@ -75,7 +68,7 @@ def _volumes(arguments: tuple[str, ...]) -> dict[str, Path]:
     for argument in arguments:
         name, equals, folder = argument.partition("=")
         if not equals or "/" in name or os.path.isdir(argument):
-            name, folder = os.path.basename(os.path.abspath(argument)), argument
+            name, folder = volume_name(argument), argument
         if not folder:  # an unset shell variable must not serve the current folder
             raise ValueError(f"{argument!r} names no folder")
         if not name:

@@ -1,0 +1,145 @@
+"""Join a bus as a client or as a server."""
+
+from __future__ import annotations
+
+import os
+import pathlib
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
+
+import trio
+
+from canfs.client.client import open_client
+from canfs.client.options import ClientOptions
+from canfs.library.connection import Connection, close
+from canfs.link.adapters import find_bus
+from canfs.link.options import NodeOptions
+from canfs.server import ServerConfig, run_server
+from canfs.store import Source, Store, Unreachable
+from canfs.vfs.filesystem import open_filesystem
+
+if TYPE_CHECKING:
+    import can
+
+Folder = str | os.PathLike[str]
+
+
+@asynccontextmanager
+async def connect(
+    bus: str | can.BusABC,
+    *,
+    volume: str | None = None,
+    server: int | None = None,
+    timeout: float = 30.0,
+    max_load: int = 80,
+    bitrate: int = 250_000,
+    address: int | None = None,
+    manufacturer: int = 0,
+    window: int | None = None,
+    max_message: int = 65_530,
+) -> AsyncIterator[Connection]:
+    """Connect to the file server on `bus`, for the length of an `async with` block.
+
+    The keywords are the command line's options. Raises `ConnectionError`, saying why, if the bus
+    cannot be opened or no server answers within 8 s. A `can.BusABC` is left open.
+    """
+    node = NodeOptions(address=address, manufacturer=manufacturer, max_load=max_load, window=window)
+    options = ClientOptions(node=node, server=server, timeout=timeout, max_message=max_message)
+    failure: BaseException | None = None
+    try:
+        async with open_client(find_bus(bus, bitrate), options) as client:
+            await client.connect(volume=volume)
+            source = _OneVolume(client, await client.store(volume))
+            async with open_filesystem(source, state_dir=None, cache_dir=None) as filesystem:
+                connection = Connection(client, source, filesystem)
+                try:
+                    yield connection
+                except Exception as error:
+                    failure = error  # carried past our nurseries, which would regroup it
+                finally:
+                    await close(connection)
+    except (OSError, BaseExceptionGroup) as error:
+        ours = _bare(error)
+        failure = failure if failure and isinstance(ours, OSError) else ours
+    if failure:
+        raise failure
+
+
+async def serve(
+    bus: str | can.BusABC,
+    folders: Folder | Mapping[str, Folder],
+    *,
+    read_only: bool = False,
+    protocol_version: int = 4,
+    case_sensitive: bool = False,
+    allow_initialize: bool = False,
+    max_load: int = 80,
+    bitrate: int = 250_000,
+    address: int | None = None,
+    manufacturer: int = 0,
+    window: int | None = None,
+    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Serve one folder, or a folder for each volume name, until cancelled.
+
+    The keywords are the command line's options. `nursery.start` returns once the server is on the
+    bus. A `can.BusABC` is left open.
+    """
+    if not isinstance(folders, Mapping):
+        folders = {volume_name(folders): folders}
+    config = ServerConfig(
+        volumes={name: pathlib.Path(folder) for name, folder in folders.items()},
+        read_only=read_only,
+        version=protocol_version,
+        case_sensitive=case_sensitive,
+        allow_initialize=allow_initialize,
+    )
+    node = NodeOptions(address=address, manufacturer=manufacturer, max_load=max_load, window=window)
+    try:
+        await run_server(find_bus(bus, bitrate), config, node, task_status=task_status)
+        return
+    except BaseExceptionGroup as group:
+        failure = _bare(group)
+    raise failure
+
+
+def volume_name(folder: Folder) -> str:
+    """What a folder's volume is called unless the user says."""
+    if not os.fspath(folder):  # an unset variable must not serve the current folder
+        raise ValueError("the folder to serve is an empty string")
+    return os.path.basename(os.path.abspath(folder)) or "ROOT"
+
+
+def _bare(error: BaseException) -> BaseException:
+    """`error` without the groups that our nurseries put around it."""
+    while isinstance(error, BaseExceptionGroup):
+        if len(error.exceptions) > 1 and error.split(OSError)[1] is not None:
+            break
+        error = error.exceptions[0]
+    return error
+
+
+class _OneVolume:
+    """A `Source` that stays with its first volume: half a job must not land on another stick."""
+
+    def __init__(self, source: Source, store: Store) -> None:
+        self._source = source
+        self._store = store
+
+    @property
+    def online(self) -> bool:
+        return self._source.online
+
+    async def wait_online(self) -> None:
+        await self._source.wait_online()
+
+    async def volumes(self) -> list[str]:
+        return [self._store.volume.name]
+
+    async def store(self, volume: str | None = None) -> Store:
+        name = self._store.volume.name
+        # Two sticks may well have one name, so even the same name is not trusted.
+        if await self._source.store(name) is not self._store:
+            raise Unreachable(f"volume {name} was taken out meanwhile; connect again")
+        return self._store

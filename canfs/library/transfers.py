@@ -1,0 +1,88 @@
+"""What downloads and uploads share."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+from canfs.library.paths import naming
+from canfs.store import Path, Store
+
+_SAMPLE = 1024
+_HOPELESS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ELOOP)
+
+
+class Observer(Protocol):
+    """Hears how a transfer goes."""
+
+    def planned(self, size: int) -> None:
+        """So many more bytes are to cross the bus. Negative for those that need not after all."""
+
+    def started(self, name: str) -> None: ...
+
+    def moved(self, size: int) -> None: ...
+
+    def failed(self, error: OSError) -> None:
+        """One file or folder could not be copied. The transfer goes on with the rest."""
+
+
+class Tally:
+    """Counts one file's bytes towards an observer's total, whatever is skipped or repeated."""
+
+    def __init__(self, observer: Observer, size: int) -> None:
+        self._observer = observer
+        self._remaining = size
+
+    def expect(self, size: int) -> None:
+        self._observer.planned(size - self._remaining)
+        self._remaining = size
+
+    def moved(self, size: int) -> None:
+        self._observer.moved(size)
+        self._remaining -= size
+
+
+class Failures:
+    """Lets a transfer go on past what concerns only one of its files."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+        self.any = False
+
+    @contextmanager
+    def tolerated(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if is_interruption(error) or error.errno in _HOPELESS:
+                raise
+            self.any = True
+            self._observer.failed(error)
+
+
+def is_interruption(error: BaseException) -> bool:
+    """Whether the same command, run again, could go on from where `error` stopped it."""
+    return not isinstance(error, OSError) or isinstance(error, ConnectionError)
+
+
+def names_content(source: str) -> bool:
+    """As for cp, `folder/.` means what the folder holds, and not the folder."""
+    return os.path.basename(source.rstrip("/")) in ("", ".", "..")
+
+
+def changed(name: str) -> OSError:
+    return OSError(errno.EAGAIN, "changed while it was being copied; run the command again", name)
+
+
+async def ends_agree(store: Store, remote: Path, local: int, size: int, head: int = 0) -> bool:
+    """Compare both ends of two files' first `size` bytes, with `head` or more at the start."""
+    head = min(max(head, _SAMPLE), size)
+    for start, end in ((max(head, size - _SAMPLE), size), (0, head)):
+        while start < end:
+            with naming(remote):
+                data = await store.read(remote, start, end - start)
+            if not data or data != os.pread(local, len(data), start):
+                return False
+            start += len(data)
+    return True

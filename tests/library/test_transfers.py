@@ -1,0 +1,294 @@
+"""The bus is unpaced, and the client paces itself to a tenth of it: 1.2 kB/s for little CPU."""
+
+import errno
+import os
+import random
+
+import pytest
+import trio
+
+import canfs
+from canfs import xdg
+from canfs.library.download import download
+from canfs.library.journal import Journal
+from canfs.library.upload import upload
+from tests.support.library import open_can0
+from tests.support.terminal import Listed, Stick, Terminal
+
+SIZE = 24_000
+OLD, NEW = (random.Random(seed).randbytes(SIZE) for seed in (1, 2))
+EDITED = OLD[:6000] + b"edit" + OLD[6004:]
+LONG_AGO = 1_700_000_000
+
+
+class Watcher:
+    def __init__(self, on_moved=None):
+        self.total = self.done = 0
+        self.names, self.failures = [], []
+        self.on_moved = on_moved
+
+    def planned(self, size):
+        self.total += size
+
+    def started(self, name):
+        self.names.append(name)
+
+    def moved(self, size):
+        self.done += size
+        if self.on_moved:
+            self.on_moved(self.done)
+
+    def failed(self, error):
+        self.failures.append(error)
+
+
+async def copy(direction, source, target, on_moved=None, **how):
+    watcher = Watcher(on_moved)
+    async with canfs.connect("can0", max_load=10, max_message=1000, timeout=3) as connection:
+        await direction(connection, str(source), str(target), watcher, **how)
+    assert watcher.done == watcher.total
+    return watcher
+
+
+async def interrupted(direction, source, target, after=16_000):
+    with trio.CancelScope() as scope:
+        await copy(direction, source, target, lambda done: done >= after and scope.cancel())
+    assert scope.cancelled_caught
+
+
+def local_tree(top):
+    return {
+        str(path.relative_to(top)): path.read_bytes() if path.is_file() else None
+        for path in top.rglob("*")
+    }
+
+
+@pytest.mark.parametrize("kind", ["v4", "oldest"])
+async def test_a_tree_goes_there_and_back(kind, tmp_path, autojump_clock):
+    tree = {"A.BIN": OLD[:3000], "D": None, "D/EMPTY": b"", "D/E": None}
+    terminal = Terminal(kind, {f"T/{name}": data for name, data in tree.items()})
+    async with open_can0(terminal):
+        await copy(download, "/T", tmp_path)
+        await copy(upload, tmp_path / "T", "/U")
+        await copy(download, "/U/.", tmp_path / "T/D/E")
+    assert local_tree(tmp_path / "T/D/E") == tree
+    assert list((xdg.state_dir() / "transfers").iterdir()) == []
+
+
+async def test_get_goes_on_where_it_stopped_and_keeps_the_old_file_until_then(
+    tmp_path, autojump_clock
+):
+    (tmp_path / "F").write_bytes(b"old")
+    (tmp_path / "F").chmod(0o640)
+    async with open_can0(Terminal(files={"F": OLD})):
+        await interrupted(download, "/F", tmp_path)
+        assert (tmp_path / "F").read_bytes() == b"old"
+        assert (await copy(download, "/F", tmp_path)).done <= SIZE - 16_000
+    assert local_tree(tmp_path) == {"F": OLD}
+    assert (tmp_path / "F").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "stamp"),
+    [("v4", EDITED, None), ("v4", NEW, LONG_AGO), ("no-clock", EDITED, None)],
+    ids=["edited in the middle", "replaced under the same stamp", "no clock"],
+)
+async def test_get_never_joins_two_versions(kind, content, stamp, tmp_path, autojump_clock):
+    terminal = Terminal(kind)
+    terminal.stick.put("F", OLD, stamp=LONG_AGO)
+    async with open_can0(terminal):
+        await interrupted(download, "/F", tmp_path)
+        terminal.stick.put("F", content, stamp=stamp)
+        await copy(download, "/F", tmp_path)
+    assert local_tree(tmp_path) == {"F": content}
+
+
+async def test_get_distrusts_what_it_read_within_the_stamps_two_seconds(tmp_path, autojump_clock):
+    terminal = Terminal(files={"F": OLD})
+    early_edit = OLD[:1500] + b"edit" + OLD[1504:]
+    async with open_can0(terminal):
+        await interrupted(download, "/F", tmp_path)
+        terminal.stick.put("F", early_edit, stamp=terminal.stick.find("F").stamp)
+        await copy(download, "/F", tmp_path)
+    assert local_tree(tmp_path) == {"F": early_edit}
+
+
+async def test_get_starts_again_when_the_file_changes_under_it(tmp_path, autojump_clock):
+    terminal = Terminal()
+    terminal.stick.put("F", OLD[:8000], stamp=LONG_AGO)
+
+    def change(done):
+        terminal.stick.put("F", NEW[:8000], stamp=LONG_AGO + 10)
+
+    async with open_can0(terminal):
+        await copy(download, "/F", tmp_path, change)
+    assert local_tree(tmp_path) == {"F": NEW[:8000]}
+
+
+async def test_get_skips_unchanged_files_unless_forced_or_too_fresh_to_tell(
+    tmp_path, autojump_clock
+):
+    terminal = Terminal()
+    for name in ("SAME", "EDITED"):
+        terminal.stick.put(name, b"one", stamp=LONG_AGO)
+    terminal.stick.put("FRESH", b"one", stamp=terminal.epoch + 2)
+    async with open_can0(terminal):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("time.time", lambda: terminal.epoch + 2)
+            await copy(download, "/", tmp_path)
+        terminal.stick.put("EDITED", b"two", stamp=LONG_AGO + 2)
+        assert (await copy(download, "/", tmp_path)).names == ["/EDITED", "/FRESH"]
+        assert len((await copy(download, "/", tmp_path, force=True)).names) == 3
+    assert (tmp_path / "SAME").stat().st_mtime == LONG_AGO
+
+
+async def test_get_writes_nothing_outside_its_target(tmp_path, autojump_clock):
+    outside, target = tmp_path / "outside", tmp_path / "target"
+    outside.mkdir()
+    target.mkdir()
+    (outside / "file").write_bytes(b"mine")
+    (target / "D").symlink_to(outside)
+    (target / "F").symlink_to(outside / "file")
+    os.mkfifo(target / "PIPE")
+    terminal = Terminal(files={"D/X": b"x", "F": b"x", "PIPE": b"x", "OK": b"x"})
+    hostile = [Listed(name) for name in (b"..", b"../outside/y", str(outside / "z").encode())]
+    terminal.listing_hook = lambda path, entries: [*hostile, *entries]
+    async with open_can0(terminal):
+        watcher = await copy(download, "/", target)
+    assert [error.filename for error in watcher.failures] == [
+        str(target / name) for name in ("D", "F", "PIPE")
+    ]
+    assert local_tree(outside) == {"file": b"mine"}
+    assert (target / "OK").read_bytes() == b"x"
+
+
+async def test_get_follows_no_symlink_that_is_swapped_in_meanwhile(tmp_path, autojump_clock):
+    outside, target = tmp_path / "outside", tmp_path / "target"
+    outside.mkdir()
+
+    def swap(done):
+        if not (target / "D").is_symlink():
+            (target / "D").rename(target / "moved")
+            (target / "D").symlink_to(outside)
+
+    async with open_can0(Terminal(files={"D/A": b"a", "D/B": b"b"})):
+        assert len((await copy(download, "/", target, swap)).failures) == 1
+    assert local_tree(outside) == {}
+
+
+async def test_a_resumed_folder_is_not_copied_into_itself_or_sent_twice(tmp_path, autojump_clock):
+    terminal = Terminal()
+    terminal.stick.put("D/A", b"a", stamp=LONG_AGO)
+    terminal.stick.put("D/B", OLD, stamp=LONG_AGO)
+    async with open_can0(terminal):
+        await interrupted(download, "/D", tmp_path / "copy")
+        assert (await copy(download, "/D", tmp_path / "copy")).names == ["/D/B"]
+        await interrupted(upload, tmp_path / "copy", "/E")
+        assert (await copy(upload, tmp_path / "copy", "/E")).names == ["/E/B"]
+    assert local_tree(tmp_path / "copy") == {"A": b"a", "B": OLD}
+    assert [name for name in terminal.stick.tree() if name[0] == "E"] == ["E", "E/A", "E/B"]
+    assert terminal.stick.get("E/B") == OLD
+
+
+@pytest.mark.parametrize("content", [OLD, EDITED], ids=["unchanged", "edited"])
+async def test_put_outlives_the_ignition_and_never_joins_two_versions(
+    content, tmp_path, autojump_clock
+):
+    local = tmp_path / "F"
+    local.write_bytes(OLD)
+    terminal = Terminal(files={"F": b"old"})
+
+    async def switch_off():
+        await trio.sleep(14)
+        terminal.power_off()
+
+    async with open_can0(terminal) as rig:
+        rig.nursery.start_soon(switch_off)
+        with pytest.raises(ConnectionError):
+            await copy(upload, local, "/")
+        assert terminal.stick.get("F") == b"old"
+        before = local.stat()
+        local.write_bytes(content)
+        os.utime(local, ns=(before.st_atime_ns, before.st_mtime_ns))
+        await terminal.power_on()
+        sent = (await copy(upload, local, "/")).done
+    assert terminal.stick.tree() == {"F": content}
+    assert sent < SIZE - 6004 if content is OLD else sent == SIZE
+
+
+async def test_put_checks_the_part_that_it_finds(tmp_path, autojump_clock):
+    (tmp_path / "F").write_bytes(OLD)
+    terminal = Terminal()
+    async with open_can0(terminal):
+        await interrupted(upload, tmp_path / "F", "/")
+        ((part, data),) = terminal.stick.tree().items()
+        terminal.stick.put(part, data[:-10] + bytes(10))
+        await copy(upload, tmp_path / "F", "/")
+    assert terminal.stick.tree() == {"F": OLD}
+
+
+@pytest.mark.parametrize("mode", ["ab", "r+b"])
+async def test_put_sends_a_growing_log_as_it_was_but_no_file_that_is_rewritten(
+    mode, tmp_path, monkeypatch, autojump_clock
+):
+    monkeypatch.setattr("canfs.library.upload._BLOCK", 4096)
+    (tmp_path / "F").write_bytes(OLD[:9000])
+
+    def change(done):
+        with open(tmp_path / "F", mode) as file:
+            file.write(NEW[:9000])
+
+    terminal = Terminal(files={"F": b"old"})
+    async with open_can0(terminal):
+        failures = (await copy(upload, tmp_path / "F", "/", change)).failures
+    assert terminal.stick.tree() == {"F": OLD[:9000] if mode == "ab" else b"old"}
+    assert len(failures) == (mode != "ab")
+
+
+async def test_put_on_a_full_stick_leaves_it_as_it_was(tmp_path, autojump_clock):
+    (tmp_path / "F").write_bytes(OLD)
+    terminal = Terminal(sticks=[Stick(files={"F": b"old"}, capacity=5000)])
+    async with open_can0(terminal):
+        with pytest.raises(OSError, match="'/F'") as caught:
+            await copy(upload, tmp_path / "F", "/")
+    assert caught.value.errno == errno.ENOSPC
+    assert terminal.stick.tree() == {"F": b"old"}
+
+
+async def test_put_reports_what_the_volume_cannot_hold_and_sends_the_rest(tmp_path, autojump_clock):
+    for name in ("A", "a", "what?", "LOCKED", "Z"):
+        (tmp_path / name).write_text(name)
+    (tmp_path / "link").symlink_to("A")
+    terminal = Terminal()
+    terminal.stick.put("LOCKED", b"old", read_only=True)
+    async with open_can0(terminal):
+        failures = (await copy(upload, f"{tmp_path}/.", "/")).failures
+    assert {os.path.basename(e.filename) for e in failures} == {"a", "what?", "LOCKED", "link"}
+    assert terminal.stick.tree() == {"A": b"A", "LOCKED": b"old", "Z": b"Z"}
+
+
+async def test_without_a_state_folder_a_transfer_works_and_leaves_no_part(
+    tmp_path, monkeypatch, caplog, autojump_clock
+):
+    monkeypatch.setenv("XDG_STATE_HOME", "/dev/null/state")
+    async with open_can0(Terminal(files={"F": OLD, "G": b"g"})):
+        await interrupted(download, "/F", tmp_path, after=2000)
+        await copy(download, "/G", tmp_path)
+    assert local_tree(tmp_path) == {"G": b"g"}
+    assert "cannot be resumed" in caplog.text
+
+
+def test_a_journal_has_one_holder_survives_a_torn_line_and_spares_a_newer_format():
+    with Journal("job") as journal:
+        journal.set("a", 1)
+        with pytest.raises(OSError, match="already running"), Journal("job"):
+            pass
+    (path,) = (xdg.state_dir() / "transfers").iterdir()
+    path.write_bytes(path.read_bytes() + b'["b", ')
+    with Journal("job") as journal:
+        assert journal.keys() == ["a"]
+    path.write_text('{"format": 2}\n["a", 1]\n')
+    with Journal("job") as journal:
+        assert journal.get("a") is None
+        journal.set("c", 3)
+    assert path.read_text() == '{"format": 2}\n["a", 1]\n'
