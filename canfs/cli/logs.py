@@ -25,6 +25,17 @@ def to_stderr(verbose: int, *, service: bool = False) -> None:
     _install(_StderrHandler(), verbose + service)
 
 
+def to_stderr_for_job(verbose: int) -> None:
+    """For a command that reports its own failure, so that this is not told twice.
+
+    Only someone watching is told of an outage that may yet pass.
+    """
+    to_stderr(verbose)
+    muted = ("canfs.vfs",) if sys.stderr.isatty() else ("canfs.vfs", "canfs.client", "canfs.link")
+    if not verbose:
+        logging.getLogger().handlers[0].addFilter(lambda record: not record.name.startswith(muted))
+
+
 def to_syslog(verbose: int) -> None:
     """For a daemon that has left its terminal. Under systemd, syslog feeds the journal."""
     syslog.openlog("canfs", syslog.LOG_PID, syslog.LOG_DAEMON)

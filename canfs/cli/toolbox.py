@@ -1,0 +1,47 @@
+"""What the commands that need no mount share: their options and their connection."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, TypeVar
+
+import click
+
+import canfs
+from canfs.cli import errors, logs, options
+from canfs.cli.signals import run_job
+from canfs.library.transfers import is_interruption
+
+_Item = TypeVar("_Item")
+
+flags = options.stack(options.volume_flag, options.client_flags, options.verbose_flag)
+
+habitual_recursive_flag = click.option(
+    "-r", "-R", "--recursive", is_flag=True, hidden=True, expose_value=False
+)
+"""Folders are always copied whole, but fingers trained on cp should not get an error."""
+
+
+def run(
+    bus: str, values: dict[str, Any], work: Callable[[canfs.Connection], Awaitable[None]]
+) -> None:
+    """Connect as `flags` say, and do `work`."""
+    logs.to_stderr_for_job(values.pop("verbose"))
+
+    async def connected() -> None:
+        async with canfs.connect(bus, **values) as connection:
+            await work(connection)
+
+    run_job(connected)
+
+
+async def for_each(items: Iterable[_Item], work: Callable[[_Item], Awaitable[None]]) -> None:
+    """As coreutils do: report each failure, go on with the rest, and fail at the end."""
+    code = 0
+    for item in items:
+        try:
+            await work(item)
+        except OSError as error:
+            if is_interruption(error):
+                raise
+            code = errors.report(error)
+    if code:
+        raise click.exceptions.Exit(code)
