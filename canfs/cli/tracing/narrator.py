@@ -1,6 +1,8 @@
 """Follows the traffic of one bus, and says what concerns its file servers."""
 
 from canfs.cli.tracing import wording
+from canfs.client import isobusfs
+from canfs.client.dialect import Dialect
 from canfs.link.claim import ADDRESS_CLAIMED
 from canfs.link.ecu import ACKNOWLEDGEMENT
 from canfs.link.frame import NULL_ADDRESS, Frame, Kind, Message, parse
@@ -9,10 +11,13 @@ from canfs.link.name import FILE_SERVER_FUNCTION, Name
 from canfs.link.transport import ETP_CONTROL, TP_CONTROL, Op, abort_text, carried_pgn
 from canfs.protocol import requests, responses
 from canfs.protocol.codes import CLIENT_TO_SERVER, SERVER_TO_CLIENT, Access, Command
+from canfs.protocol.entries import decode_entries
 from canfs.protocol.packet import Malformed, Packet
 
 _OURS = (CLIENT_TO_SERVER, SERVER_TO_CLIENT)
 _ACKNOWLEDGEMENTS = ("ACK", "NACK", "access denied", "cannot respond")
+
+_PADDED_BY_ISOBUSFS = (bytes([Command.OPEN]), bytes([Command.READ]))
 
 _Pair = tuple[int, int]
 
@@ -95,10 +100,12 @@ class _Conversation:
     def __init__(self) -> None:
         self._request: Packet | None = None
         self._folders: set[int] = set()
+        self._dialect = Dialect()
 
     def request(self, data: bytes) -> str:
-        request = requests.decode_request(data)
-        text = wording.request_text(request, on_folder=self._is_on_folder(request))
+        request = self._decode_request(data)
+        in_entries = self._is_on_folder(request) and not self._dialect.listing_budget
+        text = wording.request_text(request, in_entries=in_entries)
         if isinstance(request, requests.Request):
             if request == self._request:
                 text += " (again)"
@@ -106,7 +113,10 @@ class _Conversation:
         return text
 
     def response(self, data: bytes) -> str:
-        response = responses.decode_response(data)
+        is_news = isobusfs.recognises(data) and not isinstance(self._dialect, isobusfs.Isobusfs)
+        if is_news:
+            self._dialect = isobusfs.Isobusfs()
+        response = self._dialect.decode(data)
         request = self._request
         if not isinstance(request, requests.Request) or data[1] != request.tan:
             request = None
@@ -115,8 +125,17 @@ class _Conversation:
             if isinstance(request, requests.Open) and request.access == Access.DIRECTORY:
                 self._folders.add(response.handle)
         if isinstance(response, responses.ReadResponse) and self._is_on_folder(request):
+            if self._dialect.listing_budget:
+                return wording.response_text(response, decode_entries(response.data()))
             return wording.response_text(response, response.entries())
-        return wording.response_text(response)
+        note = " (isobusfs: from here on, read in its layouts)" if is_news else ""
+        return wording.response_text(response) + note
+
+    def _decode_request(self, data: bytes) -> Packet:
+        """As the server will read it."""
+        if isinstance(self._dialect, isobusfs.Isobusfs) and data[:1] in _PADDED_BY_ISOBUSFS:
+            data = data[:3] + data[4:]
+        return requests.decode_request(data)
 
     def _is_on_folder(self, request: Packet | None) -> bool:
         return isinstance(request, requests.Read) and request.handle in self._folders

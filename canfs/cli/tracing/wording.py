@@ -5,6 +5,7 @@ from enum import IntFlag
 
 from canfs.protocol import requests, responses
 from canfs.protocol.codes import (
+    MAX_DATA,
     SPACE_UNIT,
     UNSTATED_VERSION,
     Attributes,
@@ -21,12 +22,12 @@ _BYTES_SHOWN = 16
 _NAMES_SHOWN = 6
 
 
-def request_text(request: Packet, *, on_folder: bool) -> str:
-    """`on_folder` says that the request's handle is a directory's."""
+def request_text(request: Packet, *, in_entries: bool) -> str:
+    """`in_entries` says that a Read counts a directory's entries."""
     if isinstance(request, requests.Maintenance):
         version = "2 or older" if request.version == UNSTATED_VERSION else request.version
         return f"connected, version {version}"
-    words = [_title(request), _request_details(request, on_folder)]
+    words = [_title(request), _request_details(request, in_entries)]
     return " ".join(word for word in words if word)
 
 
@@ -47,7 +48,8 @@ def response_text(response: Packet, entries: list[DirectoryEntry] | None = None)
     if not response.error:
         return f"{_title(response)}: {_list('ok', details)}"
     # Some servers send the last bytes of a file along with the error.
-    has_data = response.error == ErrorCode.END_OF_FILE and getattr(response, "count", 0)
+    count = response.count if isinstance(response, responses.ReadResponse) else 0
+    has_data = response.error == ErrorCode.END_OF_FILE and 0 < count <= MAX_DATA
     return f"{_title(response)}: {_list(_error(response.error), details if has_data else '')}"
 
 
@@ -65,7 +67,7 @@ def _title(packet: Packet) -> str:
     return text if tan is None else f"#{tan:02X} {text}"
 
 
-def _request_details(request: Packet, on_folder: bool) -> str:
+def _request_details(request: Packet, in_entries: bool) -> str:
     match request:
         case requests.GetVolumeStatus():
             return _list(_quoted(request.volume), _flags(request.mode))
@@ -77,7 +79,9 @@ def _request_details(request: Packet, on_folder: bool) -> str:
         case requests.Seek():
             return f"handle {request.handle}, {request.offset} from {request.whence.text}"
         case requests.Read():
-            return f"handle {request.handle}, {request.count} {'entries' if on_folder else 'bytes'}"
+            return (
+                f"handle {request.handle}, {request.count} {'entries' if in_entries else 'bytes'}"
+            )
         case requests.Write():
             return f"handle {request.handle}, {_data(request.data)}"
         case requests.Close():
