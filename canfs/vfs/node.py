@@ -177,8 +177,13 @@ class Node:
 
     async def create(self, new: Metadata | None) -> bool:
         """Returns False if the file turned out to exist."""
-        with self.backing.listings.changing(self.place):
-            created = await self.outbox.open(create=True)
+        try:
+            with self.backing.listings.changing(self.place):
+                created = await self.outbox.open(create=True)
+        except PermissionError:
+            if await self.backing.listings.find(self.place, fresh=True):
+                return False  # another client was quicker, and is writing it
+            raise
         if created:
             self.generation += 1
             self.entry = self.backing.catalog.created(self.place, new, is_dir=False)

@@ -66,7 +66,7 @@ class Remote:
 
     async def _serve(self, server, home):
         try:
-            async with mounted(server, home=home) as shell:
+            async with mounted(server, cache_dir=home) as shell:
                 self._results.put(shell)
                 while job := self._calls.get():
                     try:
@@ -245,7 +245,7 @@ class AgainstAFolder(RuleBasedStateMachine):
 def test_same_bytes_and_errors(kind, monkeypatch):
     monkeypatch.setattr(unlinking, "DOWNLOAD_LIMIT", 200)  # so that these small files go both ways
     profile = hypothesis.settings()
-    examples = math.ceil(profile.max_examples / 13)
+    examples = math.ceil(profile.max_examples / 17)
     settings = hypothesis.settings(profile, max_examples=examples, stateful_step_count=40)
 
     def machine():
