@@ -157,14 +157,16 @@ class Spool:
         self._take_name(lane, inner, Step(Kind.REMOVE, inner, seen=view.seen, file=view.file))
 
     async def rename(self, source: Path, target: Path, *, replace: bool = True) -> None:
-        (lane, old), (other, new) = await self._locate(source), await self._locate(target)
+        lane, old = await self._locate(source)
+        _existing(await lane.look_up(old[:-1]), source)
+        other, new = await self._locate(target)
         if not old or not new:
             raise os_error(errno.EBUSY, source)
         if lane is not other:
             raise os_error(errno.EXDEV, source)
+        await self._prepare_name(lane, new)
         moves_folder = _existing(await lane.look_up(old), source).is_dir
         occupant = (await lane.look_up(new, fresh=True)).stat
-        await self._prepare_name(lane, new)
         same = lane.key(old) == lane.key(new)
         if same and old[-1] == new[-1] and replace:
             return
@@ -217,7 +219,11 @@ class Spool:
         if lane.tether.pinned is None and trio.current_time() < self._first_sight:
             with trio.move_on_at(self._first_sight), contextlib.suppress(OSError):
                 await self._lanes.look(slot)
-        return self._lanes.lane(slot), path
+        lane = self._lanes.lane(slot)
+        for depth in range(1, len(path)):
+            if (above := lane.view(path[:depth]).stat) and not above.is_dir:
+                raise os_error(errno.ENOTDIR, path)
+        return lane, path
 
     async def _prepare_name(self, lane: Lane, path: Path) -> None:
         """Refuse now what is sure to be refused later."""

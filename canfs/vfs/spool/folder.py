@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import json
-import logging
 import os
 import pathlib
 import re
@@ -19,8 +18,6 @@ from canfs.vfs.spool.errors import SpoolError, on_local_disk
 from canfs.vfs.spool.filesystem import Spool
 from canfs.vfs.spool.journal import Journal, Tag
 from canfs.vfs.spool.lanes import Lanes
-
-logger = logging.getLogger(__name__)
 
 VERSION = 1
 DEFAULT_LIMIT = 256 * 2**20
@@ -56,7 +53,8 @@ async def open_spool(
                 nursery.cancel_scope.cancel()
         finally:
             with trio.CancelScope(shield=True):
-                await lanes.sync_journals()
+                for lane in lanes.couriers:
+                    await lane.ledger.seal()
         if failure:
             raise failure
 

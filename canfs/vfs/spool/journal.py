@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 SEGMENT_SIZE = 256 * 1024
 _MAGIC = b"\xc5\x9a"
 _SEAL = struct.Struct("<2sI")
-_HEADER = struct.Struct("<BQQI")
+_HEADER = struct.Struct("<BQQQI")
 OVERHEAD = _SEAL.size + _HEADER.size
 
 
@@ -48,6 +48,8 @@ class Record(NamedTuple):
     serial: int
     progress: int
     """The serial of the latest PROGRESS record, so that losing that one does not go unnoticed."""
+    synced: int
+    """Records up to this serial had been synced, so that no power cut explains their loss."""
     body: bytes
     segment: Segment
     start: int
@@ -114,7 +116,7 @@ class Journal:
         assert self._descriptor is not None
         segment, serial = self.segments[-1], self.serial + 1
         progress = serial if tag is Tag.PROGRESS else self._progress
-        sealed = _HEADER.pack(tag, serial, progress, len(body)) + body
+        sealed = _HEADER.pack(tag, serial, progress, self._synced, len(body)) + body
         packed = _SEAL.pack(_MAGIC, _checksum(segment, segment.size, sealed)) + sealed
         with on_local_disk(self.folder):
             durable.write_all(self._descriptor, packed, segment.size)
@@ -122,7 +124,7 @@ class Journal:
         self.dirty_since = min(self.dirty_since, trio.current_time())
         self.serial, self._progress = serial, progress
         start, segment.size = segment.size, segment.size + len(packed)
-        return Record(tag, serial, progress, body, segment, start, segment.size)
+        return Record(tag, serial, progress, self._synced, body, segment, start, segment.size)
 
     def start_segment(self) -> None:
         if self.segments and not self.segments[-1].size:
@@ -183,13 +185,13 @@ def _parse(segment: Segment, content: bytes, offset: int) -> Iterator[Record]:
     at = 0
     while 0 <= (at := content.find(_MAGIC, at)) <= len(content) - OVERHEAD:
         _, checksum = _SEAL.unpack_from(content, at)
-        tag, serial, progress, length = _HEADER.unpack_from(content, at + _SEAL.size)
+        tag, serial, progress, synced, length = _HEADER.unpack_from(content, at + _SEAL.size)
         end = at + OVERHEAD + length
         if end <= len(content) and checksum == _checksum(
             segment, offset + at, content[at + _SEAL.size : end]
         ):
             body = content[at + OVERHEAD : end]
-            yield Record(tag, serial, progress, body, segment, offset + at, offset + end)
+            yield Record(tag, serial, progress, synced, body, segment, offset + at, offset + end)
             at = end
         else:
             at += 1

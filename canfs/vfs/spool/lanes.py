@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import logging
+import math
 import os
 import pathlib
 import shutil
@@ -10,7 +11,7 @@ from dataclasses import replace
 
 import trio
 
-from canfs.store import Source
+from canfs.store import Source, VolumeGone
 from canfs.vfs.filesystem import RemoteFilesystem
 from canfs.vfs.spool import durable
 from canfs.vfs.spool.aside import Shelf
@@ -30,6 +31,7 @@ _STEP_COST = 256
 _DISK_RESERVE = 2**20
 """Left free on the local disk, since delivery has to write before it can delete."""
 _WATCH = 1.0
+_CHECK_VOLUME = 3.0
 
 
 class Lanes:
@@ -46,6 +48,7 @@ class Lanes:
         self._limit = limit
         self._nursery: trio.Nursery | None = None
         self._watched: set[str] = set()
+        self._check_at: dict[str, float] = {}
 
     def recover(self) -> None:
         ledgers = [Ledger(folder) for folder in sorted(self._folder.glob("volume-*"))]
@@ -103,6 +106,12 @@ class Lanes:
         """Find the volume in a slot, and make its lane the current one."""
         store = await self._source.store(slot or None)
         lane = self.current.get(slot)
+        if self._is_stranded(slot) and trio.current_time() >= self._check_at.get(slot, -math.inf):
+            # Not every terminal announces a swap, and nothing else may be touching the volume.
+            self._check_at[slot] = trio.current_time() + _CHECK_VOLUME
+            with contextlib.suppress(VolumeGone):
+                await store.stat(())
+            store, lane = await self._source.store(slot or None), self.current.get(slot)
         if lane and lane.tether.pinned and lane.tether.pinned.store is store:
             return lane
         pinned = Pinned(store, await self._plain.pinned(store))
@@ -118,6 +127,14 @@ class Lanes:
         for owner in (lane, *owners):
             owner.tether.attach(pinned)
         return lane
+
+    def _is_stranded(self, slot: str) -> bool:
+        """Whether steps are waiting for a volume that has been replaced."""
+        return any(
+            lane.ledger.backlog.steps and lane.ledger.progress.slot == slot
+            for lane in self.couriers
+            if lane not in self.current.values()
+        )
 
     def _has_room(self, size: int = 0) -> bool:
         ledgers = [lane.ledger for lane in self.couriers]

@@ -8,6 +8,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
 
 from canfs.vfs import disk
 from canfs.vfs.spool import durable
@@ -45,6 +46,15 @@ class Progress:
     """For each `Step.file` that was set aside, the item that takes its further steps."""
     void: list[tuple[int, int]] = field(default_factory=list)
     """Serials that were set aside after damage."""
+
+
+class _Gap(NamedTuple):
+    """Serials that are missing."""
+
+    first: int
+    last: int
+    torn: bool
+    """It is the unsynced end of a segment, which a power cut may take while sparing the next."""
 
 
 class Ledger:
@@ -124,6 +134,14 @@ class Ledger:
             await self.journal.sync()  # another sync may still be about to open them
             self.journal.delete(spent)
 
+    async def seal(self) -> None:
+        """End on a record that nothing depends on, so that damage before it is known as such."""
+        await self.journal.sync()
+        if self.backlog.steps:
+            with contextlib.suppress(OSError):
+                self.journal.append(Tag.FACTS, b"[]")
+            await self.journal.sync()
+
     def _make_room(self) -> None:
         if self.journal.segments and self.journal.segments[-1].size >= SEGMENT_SIZE:
             self.journal.start_segment()
@@ -138,13 +156,12 @@ class Ledger:
 
     def recover(self, shelf: Shelf) -> None:
         """Load the journal. What follows damage may build on what was lost, so it is set aside."""
-        gaps = self._recover_progress()
-        unexplained = [
-            max(first, self.progress.done + 1)
-            for first, last in gaps
-            if last > self.progress.done and not self._is_void(last)
+        gaps = [
+            gap._replace(first=max(gap.first, self.progress.done + 1))
+            for gap in self._recover_progress()
+            if gap.last > self.progress.done and not self._is_void(gap.last)
         ]
-        damage = min(unexplained, default=self.journal.serial + 1)
+        damage = min((gap.first for gap in gaps), default=self.journal.serial + 1)
         steps: dict[int, Step] = {}
         for record in self._pending_records():
             if record.serial >= damage:
@@ -156,21 +173,26 @@ class Ledger:
                 step.place.end = record.end
         for step in steps.values():
             self.backlog.add(step)
-        if unexplained:
-            self._salvage(shelf, damage, steps)
+        if gaps:
+            if min(gaps).torn:
+                logger.warning(
+                    "dropped what a power cut left unfinished in %s", self.journal.folder
+                )
+            else:
+                self._salvage(shelf, damage, steps)
             void = [*self.progress.void, (damage, self.journal.serial)]
             progress = replace(self.progress, void=void)
             self.journal.start_segment()
             self.mark(progress if steps else replace(progress, base=None, verdict=None))
 
-    def _recover_progress(self) -> list[tuple[int, int]]:
-        """Returns the ranges of serials that are missing."""
+    def _recover_progress(self) -> list[_Gap]:
         learnt, facts = self._read_snapshot()
-        gaps, serial, found, latest = [], 0, 0, 0
+        gaps: list[_Gap] = []
+        serial = found = latest = synced = 0
         for record in self.journal.recover():
             if record.serial != serial + 1:
-                gaps.append((serial + 1, record.serial - 1))
-            serial, latest = record.serial, record.progress
+                gaps.append(_Gap(serial + 1, record.serial - 1, torn=record.start == 0))
+            serial, latest, synced = record.serial, record.progress, max(synced, record.synced)
             new: list[Fact] = []
             if record.tag == Tag.PROGRESS:
                 values, new = json.loads(record.body)
@@ -183,8 +205,9 @@ class Ledger:
                 for fact in facts:
                     self.known.learn(fact)
                 facts.clear()
-        if found != latest:  # any step may have been delivered
-            gaps.append((0, serial))
+        gaps = [gap._replace(torn=gap.torn and gap.first > synced) for gap in gaps]
+        if found != latest and not any(gap.torn and gap.first <= latest for gap in gaps):
+            gaps.append(_Gap(0, serial, torn=False))  # any step may have been delivered
         return gaps
 
     def _read_snapshot(self) -> tuple[int, list[Fact]]:
