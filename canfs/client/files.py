@@ -32,7 +32,6 @@ class RemoteFile:
         self._session = session
         self._handles = session.handles
         self._end: int | None = None
-        self._began = 0.0
 
     async def read(self, offset: int, size: int) -> bytes:
         # A server that does not check handles gives "end of file" for a dead one.
@@ -77,6 +76,7 @@ class RemoteFile:
     async def write(self, offset: int, data: bytes) -> int:
         session, handle = self._session, self.handle
         await self._ensure_open(Access.WRITE)
+        began = trio.current_time()
         while True:
             reached = await self._handles.seek(handle, offset)
             if not reached and await self._handles.seek_end(handle) != offset:
@@ -92,7 +92,7 @@ class RemoteFile:
             if answer.error or not 0 < answer.count <= len(part):
                 nothing = ErrorCode.WRITE_FAILED if answer.count else ErrorCode.OUT_OF_SPACE
                 raise Refused(answer.error or nothing)
-            self._advance(answer.count, session.writes)
+            self._advance(answer.count, session.writes, began)
             self._end = None if known_end is None else max(known_end, handle.position)
             return answer.count
 
@@ -125,7 +125,7 @@ class RemoteFile:
             self._check()
 
     async def _read(self, offset: int, size: int) -> bytes:
-        sizer = self._session.reads
+        sizer, began = self._session.reads, trio.current_time()
         while await self._handles.seek(self.handle, offset):
             count = min(size, sizer.size)
             number = await self._handles.number_of(self.handle)
@@ -140,7 +140,7 @@ class RemoteFile:
                 raise Refused(ErrorCode.READ_FAILED) from None
             if len(data) > count or (not data and len(answer.body) > 3):
                 raise Refused(ErrorCode.READ_FAILED)
-            self._advance(len(data), sizer)
+            self._advance(len(data), sizer, began)
             if len(data) != answer.count and data:
                 self.handle.drift = count
             return data
@@ -149,11 +149,11 @@ class RemoteFile:
     async def _transfer(self, request: Request[Answer], size: int, sizer: Sizer) -> Answer | None:
         """None means: seek, and try again with the size that `sizer` gives now."""
         session = self._session
-        self._began = trio.current_time()
+        began = trio.current_time()
 
         def retry(mishap: Mishap) -> bool:
             worthwhile = sizer.worth_repeating(size, mishap)
-            restarted = session.presence.last_restart > self._began
+            restarted = session.presence.last_restart > began
             return worthwhile and not restarted and session.exchange.dialect.remembers_requests
 
         self.handle.drift = size
@@ -168,10 +168,9 @@ class RemoteFile:
             return None
         return answer
 
-    def _advance(self, count: int, sizer: Sizer) -> None:
+    def _advance(self, count: int, sizer: Sizer, began: float) -> None:
         self.handle.position += count
         self.handle.drift, self.handle.used_at = 0, trio.current_time()
         self._session.count_bytes(count)
         self._session.latest = sizer
-        untroubled = not self._session.exchange.was_repeated
-        sizer.delivered(count, trio.current_time() - self._began if untroubled else None)
+        sizer.delivered(count, trio.current_time() - began)

@@ -12,6 +12,7 @@ NARROW_WINDOW = 32
 """Below this, the extra frame that ETP sends for each window makes it slower than TP."""
 
 _TURN_SECONDS = 0.9
+_GUESS_WEIGHT, _MEMORY, _LONGEST_SAMPLE = 0.1, 0.6, 3.0
 _SMALLEST = 100
 # A damaged message is sent again whole. These settle where three in five get through.
 _SHRINK, _GROW = 0.67, 1.3
@@ -25,7 +26,7 @@ class Sizer:
     def __init__(self, largest: int, bytes_per_second: float) -> None:
         self.narrow = False
         self._largest = largest
-        self._rate = bytes_per_second
+        self._bytes, self._seconds = bytes_per_second * _GUESS_WEIGHT, _GUESS_WEIGHT
         self._survives = float(MAX_DATA)
         self._accepted = MAX_DATA
         self._ban, self._banned_until = _FIRST_BAN, -math.inf
@@ -35,7 +36,7 @@ class Sizer:
     @property
     def per_turn(self) -> int:
         """In whole ETP windows, or in whole messages where those are smaller."""
-        wanted = min(max(self._rate * _TURN_SECONDS, MAX_TP_DATA), MAX_DATA)
+        wanted = min(max(self._bytes / self._seconds * _TURN_SECONDS, MAX_TP_DATA), MAX_DATA)
         if (ceiling := self._ceiling) < wanted:
             return int(wanted) // ceiling * ceiling
         return MAX_TP_DATA + int(wanted - MAX_TP_DATA) // MAX_TP_SIZE * MAX_TP_SIZE
@@ -52,11 +53,14 @@ class Sizer:
         return min(size, MAX_TP_DATA) if self.narrow else size
 
     def delivered(self, size: int, seconds: float | None = None) -> None:
+        """`seconds` includes every failed attempt."""
+        if seconds is not None and size >= min(self.size, MAX_TP_DATA) / 2:
+            # An outage says little about the link once it is back.
+            self._seconds = self._seconds * _MEMORY + min(max(seconds, 1e-4), _LONGEST_SAMPLE)
+            self._bytes = self._bytes * _MEMORY + size
         self._proven, self._strikes = max(self._proven, size), 0
         if size >= self._survives / 2:
             self._survives = min(MAX_DATA, self._survives * _GROW)
-        if seconds is not None and size >= MAX_TP_DATA:
-            self._rate = (self._rate + size / max(seconds, 1e-3)) / 2
 
     def worth_repeating(self, size: int, mishap: Mishap) -> bool:
         """Learn from a failed attempt. False means that a smaller message would do better."""
