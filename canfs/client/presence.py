@@ -20,7 +20,7 @@ from canfs.store import Unreachable
 
 logger = logging.getLogger(__name__)
 
-_FORGOTTEN_AFTER = CONNECTION_TIMEOUT + 0.6
+_FORGOTTEN_AFTER = CONNECTION_TIMEOUT + A_FULL_ROUND  # a server may only look once a round
 _SHORTEST_TIMEOUT = A_FULL_ROUND + 0.3  # a healthy, idle server is silent for nearly this long
 
 
@@ -63,6 +63,11 @@ class Presence:
     def busy(self) -> bool:
         fresh = trio.current_time() < self.status_at + A_FULL_ROUND
         return fresh and self.status is not None and bool(self.status.busy)
+
+    @property
+    def _holds_nothing(self) -> bool:
+        """Whether the server has said, since we last spoke, that no file is open."""
+        return self.status_at > self.spoke_at and not (self.status and self.status.open_files)
 
     def on_status(self, status: Status) -> None:
         now = trio.current_time()
@@ -130,7 +135,7 @@ class Presence:
             if now >= self.heard + CONNECTION_TIMEOUT:
                 self._disconnect()
                 return
-            if self._silent and now >= self.spoke_at + _FORGOTTEN_AFTER:
+            if self._silent and (self._holds_nothing or now >= self.spoke_at + _FORGOTTEN_AFTER):
                 self._silent, beat = False, now
                 self.node.changed.notify()
             if self._silent:

@@ -124,8 +124,10 @@ async def test_a_repeat_that_finds_its_work_done_is_a_success(autojump_clock):
         assert rig.terminal.count("delete") == 2
 
 
-async def test_handles_left_by_a_crashed_run_are_shed(autojump_clock):
+@pytest.mark.parametrize("phase", [0, 0.5, 1, 1.5])
+async def test_handles_left_by_a_crashed_run_are_shed(autojump_clock, phase):
     async with open_server_rig(Terminal(files=FILES)) as rig:
+        await trio.sleep(phase)
         async with rig.open_client() as crashed:
             await (await crashed.store()).write(A, 4, b"!")
             rig.adapter.unplug()
