@@ -12,9 +12,10 @@ import trio
 
 from canfs.store import STAMP_RESOLUTION, Entry, Path, Source, Store, Unreachable, VolumeGone
 from canfs.vfs.clock import Span
+from canfs.vfs.folder import Seen
 from canfs.vfs.interface import Metadata, Stat
 from canfs.vfs.kept import UNKNOWN_SIZE, Kept, Record
-from canfs.vfs.listings import ENTRIES_PER_LOOKUP, Listings, Seen
+from canfs.vfs.listings import ENTRIES_PER_LOOKUP, Listings
 from canfs.vfs.names import Names, Place, is_within
 from canfs.vfs.waiting import Changes
 

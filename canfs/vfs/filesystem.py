@@ -15,9 +15,9 @@ import trio
 from canfs.store import Path, Source, Space, Store, Unreachable, os_error
 from canfs.vfs.catalog import merged
 from canfs.vfs.content import ContentCache
+from canfs.vfs.folder import FRESH
 from canfs.vfs.interface import File, Metadata, Stat
 from canfs.vfs.kept import Keeper
-from canfs.vfs.listings import FRESH
 from canfs.vfs.tree import Tree
 from canfs.vfs.trees import Trees
 

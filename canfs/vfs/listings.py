@@ -5,17 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import trio
 
 from canfs.store import Entry, Path, Source, Store, Unreachable, VolumeGone, os_error
+from canfs.vfs.folder import FRESH, Burst, Folder, Seen
 from canfs.vfs.names import Names, Place, is_within
 
-FRESH = 4.0
-"""Seconds for which an answer is reused. The kernel may add one more."""
-MISS_FRESH = 1.0
 MAX_ENTRIES = 100_000
 """A listing this long is taken to have no end. A FAT folder holds 65,536 at most."""
 ENTRIES_PER_LOOKUP = 6
@@ -23,30 +21,9 @@ ENTRIES_PER_LOOKUP = 6
 
 _FIRST_LIMIT = 64
 _LOOKUPS_BEFORE_LISTING = 3
-_MISSES_BEFORE_TRUST = 2
-_BURST_GAP = 2.0
 _FORGET_AFTER = 60.0
 
 ROOT = Entry("", is_dir=True, size=0, stamp=None)
-
-
-@dataclass(slots=True)
-class Seen:
-    """The latest news of one name."""
-
-    entry: Entry | None
-    at: float
-    order: int
-    """Grows with each change of ours, so that an answer that was under way cannot undo it."""
-    since: float
-    """When this size and stamp were first seen."""
-    pinned: bool = False
-    """We are writing the file, and know better than the server."""
-    expired: bool = False
-
-    @property
-    def age(self) -> float:
-        return math.inf if self.expired else trio.current_time() - self.at
 
 
 class Observer(Protocol):
@@ -57,52 +34,13 @@ class Observer(Protocol):
     def saw_all(self, folder: Place, present: set[str]) -> None: ...
 
 
-class _Burst:
-    """Counts different names that follow each other closely."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._last = -math.inf
-        self._name = ""
-
-    @property
-    def count(self) -> int:
-        return self._count if trio.current_time() - self._last < _BURST_GAP else 0
-
-    def add(self, name: str) -> None:
-        if name != self._name:
-            self._count, self._last, self._name = self.count + 1, trio.current_time(), name
-
-
-class _Folder:
-    def __init__(self) -> None:
-        self.names: dict[str, Seen] = {}
-        self.listed_at = -math.inf
-        self.likely_size = 0
-        self.lookups = _Burst()
-        self.misses = _Burst()
-        self.listing = trio.Lock()
-        self.used_at = trio.current_time()
-
-    @property
-    def is_complete(self) -> bool:
-        return trio.current_time() - self.listed_at < FRESH
-
-    def knows(self, name: str) -> bool:
-        if (seen := self.names.get(name)) and (seen.entry or seen.age < MISS_FRESH):
-            return seen.age < FRESH
-        # A lone miss is checked, for it may be a file that the terminal has just made. A run of
-        # them is a copy into this folder, which cannot afford that.
-        return self.is_complete and self.misses.count >= _MISSES_BEFORE_TRUST
-
-
 class Listings:
     def __init__(self, source: Source, store: Store, names: Names, observer: Observer) -> None:
         self._source = source
         self._store = store
         self._names = names
         self._observer = observer
-        self._folders: dict[Path, _Folder] = {}
+        self._folders: dict[Path, Folder] = {}
         self._changing: list[Path] = []
         self._order = itertools.count()
         self._pruned_at = trio.current_time()
@@ -120,8 +58,7 @@ class Listings:
 
     def size_of(self, place: Place) -> int:
         """How many entries a folder is likely to have."""
-        folder = self._folder(place)
-        return max(folder.likely_size, sum(1 for seen in folder.names.values() if seen.entry))
+        return self._folder(place).likely_size
 
     async def lookup(self, place: Place, *, fresh: bool = False) -> Entry:
         if entry := await self.find(place, fresh=fresh):
@@ -140,6 +77,7 @@ class Listings:
                 await self._list_if_cheaper(place.parent, folder, name)
             if folder.knows(name):
                 if (seen := folder.names.get(name)) and seen.entry:
+                    folder.visit(seen)
                     return seen.entry
                 folder.misses.add(name)
                 return None
@@ -162,12 +100,13 @@ class Listings:
     def note(self, place: Place, entry: Entry | None, *, pinned: bool = False) -> None:
         """Take in a change of ours."""
         now = trio.current_time()
-        seen = Seen(entry, now, next(self._order), now, pinned)
-        self._folder(place.parent).names[place.key[-1]] = seen
+        folder, before = self._folder(place.parent), self.last_seen(place)
+        folder.likely_size += bool(entry) - bool(before and before.entry)
+        folder.names[place.key[-1]] = Seen(entry, now, next(self._order), now, pinned)
 
     def note_empty(self, place: Place) -> None:
         self.forget_below(place)
-        self._folder(place).listed_at = trio.current_time()
+        self._folder(place).mark_complete()
 
     def note_touched(self, place: Place) -> None:
         """A change of ours may have given `place` a new stamp."""
@@ -183,7 +122,7 @@ class Listings:
             stale += filter(None, [self.last_seen(place)])
         for folder in below:
             folder.listed_at = -math.inf
-            folder.lookups = _Burst()
+            folder.lookups = Burst()
         for seen in stale:
             seen.expired = True
 
@@ -216,7 +155,7 @@ class Listings:
         if not (await self.lookup(place)).is_dir:
             raise os_error(errno.ENOTDIR, place.path)
 
-    async def _ask(self, place: Place, folder: _Folder) -> Entry | None:
+    async def _ask(self, place: Place, folder: Folder) -> Entry | None:
         name, asked = place.key[-1], next(self._order)
         entry: Entry | None
         try:
@@ -232,7 +171,7 @@ class Listings:
             folder.listed_at = -math.inf
         return self._hear(place, folder, entry, asked)
 
-    async def _list_if_cheaper(self, place: Place, folder: _Folder, name: str) -> None:
+    async def _list_if_cheaper(self, place: Place, folder: Folder, name: str) -> None:
         """List once single lookups have cost about as much as the listing would."""
         folder.lookups.add(name)
         spare = folder.lookups.count - _LOOKUPS_BEFORE_LISTING
@@ -248,7 +187,7 @@ class Listings:
                 except OSError:
                     pass  # the single lookup tells what is wrong
 
-    async def _fetch(self, place: Place, folder: _Folder, limit: int) -> bool:
+    async def _fetch(self, place: Place, folder: Folder, limit: int) -> bool:
         """Returns whether that was the whole folder."""
         asked = next(self._order)
         try:
@@ -269,15 +208,14 @@ class Listings:
         for name in folder.names.keys() - listed:
             if gone := folder.names[name].entry:
                 self._hear(self._names.child(place, gone.name), folder, None, asked)
-        folder.listed_at = trio.current_time()
-        folder.lookups = _Burst()
+        folder.mark_complete()
         if self._is_steady(place.key, folder):
             present = {name for name, seen in folder.names.items() if seen.entry}
             present.update(key[-1] for key in self._changing if key[:-1] == place.key)
             self._observer.saw_all(place, present)
         return True
 
-    def _hear(self, place: Place, folder: _Folder, entry: Entry | None, asked: int) -> Entry | None:
+    def _hear(self, place: Place, folder: Folder, entry: Entry | None, asked: int) -> Entry | None:
         """Take in the server's answer, unless we know better by now. Returns what holds."""
         before = folder.names.get(place.key[-1])
         steady = place.key not in self._changing and self._is_steady(place.key[:-1], folder)
@@ -294,18 +232,18 @@ class Listings:
             self._observer.saw(place, entry, before)
         return entry
 
-    def _is_steady(self, key: Path, folder: _Folder) -> bool:
+    def _is_steady(self, key: Path, folder: Folder) -> bool:
         """Whether `folder` is still the one at `key`, and is not being moved."""
         moving = any(is_within(key, changing) for changing in self._changing)
         return self._folders.get(key) is folder and not moving
 
-    def _folder(self, place: Place) -> _Folder:
+    def _folder(self, place: Place) -> Folder:
         now = trio.current_time()
         if now - self._pruned_at > _FORGET_AFTER:
             self._pruned_at = now
             self._prune(now - _FORGET_AFTER)
         if (folder := self._folders.get(place.key)) is None:
-            folder = self._folders[place.key] = _Folder()
+            folder = self._folders[place.key] = Folder()
         folder.used_at = now
         return folder
 

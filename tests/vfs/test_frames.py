@@ -40,6 +40,19 @@ async def test_long_listing(autojump_clock):
         assert await frames(shell, ls_l) <= 800
 
 
+async def test_a_slow_walk_through_a_huge_folder_lists_it_once(autojump_clock):
+    async with mounted(terminal_with({f"F{n}": b"" for n in range(4000)})) as shell:
+        names = await shell.ls()
+        asked = len(shell.terminal.requests)
+        for number, name in enumerate(names):
+            assert await shell.find(name)
+            if number % 100 == 0:
+                await trio.sleep(0.15)
+        assert len(shell.terminal.requests) == asked
+        shell.stick.put("F0", b"changed")
+        assert (await shell.find("F0")).size == 7
+
+
 async def test_one_name_among_many(autojump_clock):
     async def stat():
         assert await shell.find("D")

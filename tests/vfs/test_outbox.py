@@ -172,7 +172,7 @@ async def test_a_full_stick_leaves_the_old_file_and_no_other(autojump_clock):
     async with mounted(Terminal(sticks=[Stick(files={"F": b"old"}, capacity=5000)])) as shell:
         file = await shell.fs.open(at(".F.abc123"), MKSTEMP)
         with fails(errno.ENOSPC):
-            await file.write(0, BIG)
+            await file.write(0, BIG * 3)
         await shell.fs.unlink(at(".F.abc123"))
         await file.release()
         assert shell.stick.tree() == {"F": b"old"}
@@ -185,7 +185,7 @@ async def test_rsyncs_temporary_file_goes_once_the_server_is_back(autojump_clock
         await trio.sleep(5)
         shell.terminal.power_off()
         with fails(errno.EIO):
-            await file.write(5, BIG)
+            await file.write(5, BIG * 3)
         await file.release()
         assert shell.stick.tree() == {".F.abc123": b"start"}
         await shell.terminal.power_on()
