@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from canfs import xdg
 from canfs.cli import options
 from canfs.cli.errors import describe
 from canfs.client.client import Client, open_client
@@ -23,6 +22,7 @@ from canfs.mount.errors import MountError
 from canfs.store import Unreachable
 from canfs.vfs.filesystem import open_filesystem
 from canfs.vfs.interface import Filesystem
+from canfs.xdg import cache_dir, state_dir
 
 if TYPE_CHECKING:
     from canfs.vfs.spool import Spool
@@ -100,7 +100,7 @@ class Backend:
 def spool_folder(bus: str, path: str) -> Path:
     digest = hashlib.sha256(os.fsencode(f"{bus}\0{path}")).hexdigest()[:16]
     hint = re.sub(r"[^A-Za-z0-9]+", "-", path).strip("-")[-40:]
-    return xdg.state_dir() / "spool" / f"{hint}-{digest}"
+    return state_dir() / "spool" / f"{hint}-{digest}"
 
 
 @asynccontextmanager
@@ -120,8 +120,8 @@ async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIt
                 client,
                 **view,
                 read_only=flags["read_only"],
-                state_dir=xdg.state_dir(),
-                cache_dir=xdg.cache_dir(),
+                state_dir=state_dir(),
+                cache_dir=cache_dir(),
             )
         )
         folder = spool_folder(bus, path)
@@ -138,7 +138,7 @@ async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIt
 
 def _check_hidden_folders(path: str) -> None:
     """The daemon would wait for itself if its own files lay below the mount."""
-    for folder in (xdg.state_dir(), xdg.cache_dir()):
+    for folder in (state_dir(), cache_dir()):
         if Path(os.path.realpath(folder)).is_relative_to(path):
             raise MountError(
                 f"a mount at {path} would hide canfs's own {folder}; use another folder"

@@ -5,6 +5,7 @@ case. They all show one `identity` as `st_ino`, so `cp a A` sees that it would d
 """
 
 import errno
+import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -56,7 +57,8 @@ class Inodes:
     def __init__(self, key: Callable[[Path], Path]) -> None:
         self._key = key
         self._known = {ROOT: Inode(ROOT, ROOT, is_dir=True)}
-        self._issued = 0
+        # Callers are known by the inode that they hold, so two mounts should not share numbers.
+        self._issued = random.randrange(len(NUMBERS))
 
     def __len__(self) -> int:
         return len(self._known)

@@ -253,11 +253,7 @@ class Operations(pyfuse3.Operations):
     @_handler
     async def opendir(self, number: int, ctx: RequestContext) -> FileHandleT:
         inode = self._inodes[number]
-        # Many programs open a folder and never read it, so the listing waits. But some take a
-        # failed read for the end of the folder, so an absent server has to show here.
-        with self._watching(ctx):
-            await self._fs.stat(inode.path)
-        handle = next(self._handles)
+        handle = next(self._handles)  # many open a folder and never read it, so the listing waits
         self._folders[handle] = _OpenFolder(inode, _opener(inode, ctx))
         return handle
 

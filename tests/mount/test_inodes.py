@@ -27,12 +27,18 @@ def test_forgotten_inodes_leave_nothing_behind():
 def test_numbers_wrap_around_those_in_use(monkeypatch):
     monkeypatch.setattr(inodes, "NUMBERS", range(10, 13))
     table = Inodes(folding)
-    table.remember(table[ROOT], "kept", is_dir=False)
+    kept = table.remember(table[ROOT], "kept", is_dir=False)
     numbers = []
     for name in "abcd":
         numbers.append(table.remember(table[ROOT], name, is_dir=False).number)
         table.forget(numbers[-1], 1)
-    assert numbers == [11, 12, 11, 12]
+    assert numbers[:2] == numbers[2:]
+    assert {kept.number, *numbers} == {10, 11, 12}
+
+
+def test_two_mounts_give_out_different_numbers():
+    tables = [Inodes(folding) for _ in range(3)]
+    assert len({table.remember(table[ROOT], "f", is_dir=False).number for table in tables}) > 1
 
 
 @pytest.mark.parametrize(("key", "same"), [(folding, True), (tuple, False)])
