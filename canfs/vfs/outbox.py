@@ -23,6 +23,8 @@ CHECKPOINT_AFTER = 3.5
 CHECKPOINT_BY = 4.5
 """No write is started that would hold a checkpoint up beyond this age."""
 CHECKPOINT_BYTES = 2**20
+SHORTEST_INTERVAL = 1.5
+"""Seconds of sending between checkpoints. More of them would only make a late backlog later."""
 WHOLE_WRITE = 4096
 """A write up to this size is taken whole or not at all."""
 
@@ -267,7 +269,8 @@ class Outbox:
         self._unsent -= count
         self._end = max(self._end, piece.offset + count)
         next_write = trio.current_time() - began
-        self._close_by(self._sent[0].taken_at + min(CHECKPOINT_AFTER, CHECKPOINT_BY - next_write))
+        due = self._sent[0].taken_at + min(CHECKPOINT_AFTER, CHECKPOINT_BY - next_write)
+        self._close_by(max(due, self._opened_at + SHORTEST_INTERVAL) if self._queue else due)
 
     async def checkpoint(self) -> None:
         """Commit what was sent, after which it need not be kept."""

@@ -235,3 +235,13 @@ async def test_announced_removal_commits_open_files(autojump_clock):
         file = await shell.fs.open(at("LOG"), APPEND)
         await file.write(0, b"line\n")
         assert (await shell.terminal.eject()).get("LOG") == b"line\n"
+
+
+async def test_an_overdue_backlog_is_not_committed_message_by_message(autojump_clock):
+    async with mounted(Terminal("refuses-etp"), paced=True) as shell:
+        await shell.put("F", BIG[:30_000])
+        closes = shell.terminal.count("close")
+        async with shell.open("G", REPLACE) as file:
+            shell.terminal.stall = 5
+            await file.write(0, BIG[:16_000])
+        assert shell.terminal.count("close") - closes <= 3
