@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, suppress
 
 import trio
 
-from canfs.store import Entry, Path, os_error
+from canfs.store import Entry, Path, Unreachable, os_error
 from canfs.vfs.backing import Backing
 from canfs.vfs.handle import Handle
 from canfs.vfs.interface import Metadata, Stat
@@ -163,9 +163,6 @@ class Tree:
         if self._backing.source.online and not self._upkeep.cancel_called:
             with suppress(OSError):
                 await self._catalog.settle()
-                for node in self._nodes:
-                    if node.unlinked and not node.scratch and not node.handles:
-                        self._backing.leftovers.discard(node.place)
                 await self._backing.leftovers.sweep()
 
     async def retire(self) -> None:
@@ -293,7 +290,12 @@ class Tree:
             elif source.key != target.key:
                 await self._give_up_name(stack, target, keep_name=True)
             if source.path != target.path:
-                await self._move(source, entry, target, occupant)
+                try:
+                    await self._move(source, entry, target, occupant)
+                except (Unreachable, trio.Cancelled):
+                    for node in movers:
+                        node.outbox.report(OSError(errno.EIO, "the file may have been renamed"))
+                    raise
             self._catalog.moved(source, target, entry)
             for node in movers:
                 if self._named.pop(node.place.key, None):

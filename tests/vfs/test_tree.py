@@ -296,3 +296,15 @@ async def test_a_stopped_read_is_not_a_short_one(autojump_clock):
             await trio.sleep(1)
             file.abandon()
         assert await file.read(0, 3) == LARGE[:3]
+
+
+async def test_a_rename_in_doubt_fails_the_writer(autojump_clock):
+    async with mounted(Terminal(files={"LOG": b"one"}), timeout=3) as shell:
+        file = await shell.fs.open(at("LOG"), APPEND)
+        shell.terminal.after = lambda request, answer: (
+            shell.terminal.power_off() if request.command == "move" else answer
+        )
+        with fails(errno.EIO):
+            await shell.mv("LOG", "OLD")
+        with fails(errno.EIO):
+            await file.write(0, b"to which of the two?")
