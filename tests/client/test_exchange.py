@@ -62,6 +62,16 @@ async def test_nothing_is_repeated_while_the_server_is_busy(autojump_clock):
         assert rig.client.status().retries == 0
 
 
+async def test_a_nack_means_not_supported(autojump_clock):
+    async with open_rig(Terminal(files={"F": b""})) as rig:
+        store, node = await rig.client.store(), rig.terminal.node
+        (client,) = node.peers
+        rig.terminal.after = lambda request, answer: node.nack(0xAA00, client, 0x33)
+        with pytest.raises(OSError, match="not supported"):
+            await store.set_flags(FILE, is_dir=False, hidden=True)
+        assert rig.client.status().retries == 0
+
+
 async def test_tan_ff_is_skipped(autojump_clock):
     async with open_rig(Terminal("tan-ff-bug", {"F": b""}), bus=SimBus(paced=False)) as rig:
         store = await rig.client.store()

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from canfs.client.errors import NoServer
+from canfs.link.options import NodeOptions
 from canfs.sim.bus import SimBus
 from canfs.store import VolumeGone
 from tests.support.rig import Served, open_rig
@@ -125,6 +126,16 @@ async def test_a_name_that_fat_would_alter_is_usable_but_never_made(autojump_clo
             with pytest.raises(OSError, match="Invalid argument"):
                 await make(("dot.",))
         assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"a<b": b"2"}
+
+
+async def test_the_manufacturer_code_opens_its_own_folder_only(autojump_clock, tmp_path):
+    node = NodeOptions(manufacturer=77, identity=1)
+    async with open_rig(Served(tmp_path), node=node) as rig:
+        store = await rig.client.store()
+        await put(store, ("MCMC0077", "A"), b"ours")
+        with pytest.raises(PermissionError):
+            await store.mkdir(("MCMC0078",))
+    assert (tmp_path / "MCMC0077" / "A").read_bytes() == b"ours"
 
 
 async def test_a_hostile_listing_is_cleaned(autojump_clock):
