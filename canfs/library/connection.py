@@ -64,9 +64,8 @@ class Connection:
         """Open a file in a mode of the built-in `open`. It is binary, with or without the `b`."""
         names, flags = split(path), flags_of(mode)
         with naming(names):
-            file = File(await self._fresh().open(names, flags), names, flags, self._files.discard)
-        self._files.add(file)
-        return file
+            self._fresh(names)
+            return await self._open(names, flags)
 
     async def read(self, path: RemotePath) -> bytes:
         """A whole file."""
@@ -76,10 +75,11 @@ class Connection:
     async def write(self, path: RemotePath, data: bytes | bytearray | memoryview) -> None:
         """Create or replace a whole file. The old one stays until the new one is complete."""
         names, view = split(path), memoryview(data)
-        replaces = await check_replaceable(self, names)
         draft = join((*names[:-1], temporary_name()))
         with naming(names):
-            file = await self.open(draft, "xb")
+            self._fresh(names)
+            replaces = await check_replaceable(self, names)
+            file = await create_draft(self, draft)
             try:
                 async with file:
                     await file.write(view)
@@ -93,7 +93,7 @@ class Connection:
         names = split(path)
         if not parents:
             with naming(names):
-                await self._fresh().mkdir(names)
+                await self._fresh(names).mkdir(names)
         elif (entry := await find(self, names)) is None:
             await self.mkdir(join(names[:-1]), parents=True)
             await self.mkdir(path)
@@ -104,7 +104,7 @@ class Connection:
         """Rename a file or folder. `target` is the new path, not a folder to move into."""
         old, new = split(source), split(target)
         with naming(old, new):
-            await self._fresh().rename(old, new, replace=replace)
+            await self._fresh(old, new).rename(old, new, replace=replace)
 
     async def copy(self, source: RemotePath, target: RemotePath, *, replace: bool = False) -> None:
         """Have the server copy a file or a whole folder. No data crosses the bus."""
@@ -124,6 +124,7 @@ class Connection:
             raise os_error(errno.ENOTDIR, new)
         with naming(old, new):
             await store.copy(old, new, is_dir=original.is_dir, replace=existing is not None)
+            self._fresh(new)
 
     async def delete(
         self, path: RemotePath, *, recursive: bool = False, force: bool = False
@@ -141,7 +142,8 @@ class Connection:
         for each, entry in doomed:
             if entry.read_only and not force:
                 raise OSError(errno.EACCES, "is read-only; force the deletion", join(each))
-        filesystem = self._fresh()
+        with naming(names):
+            filesystem = self._fresh(names)
         for each, entry in reversed(doomed):
             with naming(each):
                 await (filesystem.rmdir if entry.is_dir else filesystem.unlink)(each)
@@ -155,6 +157,7 @@ class Connection:
         with naming(names):
             store = await store_of(self)
             await store.set_flags(names, is_dir=entry.is_dir, read_only=read_only, hidden=hidden)
+            self._fresh(names)
 
     async def eject(self) -> None:
         """Ask the server to make the volume safe to remove, and wait until it is."""
@@ -162,9 +165,16 @@ class Connection:
         await self._filesystem.sync()
         await self._client.eject(store.volume.name)
 
-    def _fresh(self) -> RemoteFilesystem:
+    async def _open(self, path: Path, flags: int) -> File:
+        file = File(await self._filesystem.open(path, flags), path, flags, self._files.discard)
+        self._files.add(file)
+        return file
+
+    def _fresh(self, *paths: Path) -> RemoteFilesystem:
+        """The filesystem, having forgotten what it knew of `paths`."""
         self._check_open()
-        self._filesystem.forget_listings()
+        for path in paths:
+            self._filesystem.forget(path)
         return self._filesystem
 
     def _check_open(self) -> None:
@@ -215,10 +225,11 @@ async def walk(connection: Connection, folder: Path) -> list[tuple[Path, Entry]]
 
 async def check_replaceable(connection: Connection, path: Path) -> bool:
     """Raise now what would stop a new file from taking this place. Say if there is an old one."""
-    if path:
-        with naming(path):
+    entry = None
+    with naming(path), suppress(FileNotFoundError):
+        if path:
             (await store_of(connection)).spelling(path[-1])
-    entry = await find(connection, path)
+        entry = await connection._filesystem.stat(path)
     if entry and entry.is_dir:
         raise os_error(errno.EISDIR, path)
     if entry and entry.read_only:
@@ -226,10 +237,16 @@ async def check_replaceable(connection: Connection, path: Path) -> bool:
     return entry is not None
 
 
+async def create_draft(connection: Connection, draft: str) -> File:
+    """As `open(draft, "xb")`, but from the filesystem's listings, which saves frames."""
+    return await connection._open(split(draft), flags_of("xb"))
+
+
 async def install(connection: Connection, draft: str, path: Path, *, replaces: bool) -> None:
     """Give a finished draft its name. If the server drops the old file and then fails, it stays."""
     try:
-        await connection.move(draft, join(path), replace=True)
+        with naming(path):
+            await connection._filesystem.rename(split(draft), path)
     except ConnectionError:
         raise
     except OSError as error:
@@ -237,7 +254,7 @@ async def install(connection: Connection, draft: str, path: Path, *, replaces: b
             reason = f"the server failed while replacing it; the new file is at {draft}"
             raise OSError(error.errno, reason, join(path)) from error
         await discard(connection, draft)
-        raise OSError(error.errno, error.strerror, join(path)) from error
+        raise
 
 
 async def discard(connection: Connection, draft: str) -> None:

@@ -23,7 +23,7 @@ from canfs.library.transfers import Failures, Observer, Tally
 from canfs.store import STAMP_RESOLUTION, Path
 from canfs.vfs import disk
 
-_CHECKPOINT_SECONDS = 5
+_CHECKPOINT_SECONDS = 2
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 

@@ -12,7 +12,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from canfs.library import transfers
-from canfs.library.connection import Connection, check_replaceable, discard, find, install, store_of
+from canfs.library.connection import (
+    Connection,
+    check_replaceable,
+    create_draft,
+    discard,
+    find,
+    install,
+    store_of,
+)
 from canfs.library.file import File
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split, temporary_name
@@ -196,7 +204,7 @@ class _Upload:
         part = join((*remote[:-1], temporary_name()))
         self._journal.set(key, {"digest": snapshot.digest, "part": part})
         try:
-            return await self._connection.open(part, "xb"), part, 0
+            return await create_draft(self._connection, part), part, 0
         except FileExistsError:  # another's, so not ours to resume or delete
             self._journal.set(key, None)
             raise os_error(errno.EAGAIN) from None

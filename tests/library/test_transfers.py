@@ -216,6 +216,34 @@ async def test_put_outlives_the_ignition_and_never_joins_two_versions(
     assert sent < SIZE - 6004 if content is OLD else sent == SIZE
 
 
+async def test_many_small_files_cost_few_frames_beyond_their_143(tmp_path, autojump_clock):
+    for number in range(20):
+        (tmp_path / f"F{number}.XML").write_bytes(OLD[:1000])
+    async with open_can0() as rig, canfs.connect("can0", max_load=100) as connection:
+        await upload(connection, str(tmp_path), "/D", Watcher())
+        assert rig.bus.frames < 20 * 220
+
+
+async def test_a_server_that_fails_in_mid_replace_leaves_one_whole_copy(tmp_path, autojump_clock):
+    (tmp_path / "F").write_bytes(b"new")
+    terminal = Terminal(files={"F": b"old"})
+
+    def drop_the_old_file_and_fail(request):
+        if request.command == "move":
+            terminal.stick.root.children.pop("F", None)
+            return 9
+        return None
+
+    terminal.before = drop_the_old_file_and_fail
+    async with open_can0(terminal):
+        (failure,) = (await copy(upload, tmp_path / "F", "/")).failures
+        ((part, data),) = terminal.stick.tree().items()
+        assert (data, part in failure.strerror) == (b"new", True)
+        terminal.before = None
+        await copy(upload, tmp_path / "F", "/")
+    assert terminal.stick.tree() == {"F": b"new"}
+
+
 async def test_put_checks_the_part_that_it_finds(tmp_path, autojump_clock):
     (tmp_path / "F").write_bytes(OLD)
     terminal = Terminal()
