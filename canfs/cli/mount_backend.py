@@ -20,7 +20,7 @@ from canfs.link.adapters import find_bus
 from canfs.mount.control import Result, Status
 from canfs.mount.errors import MountError
 from canfs.store import Unreachable
-from canfs.vfs.filesystem import open_filesystem
+from canfs.vfs.filesystem import RemoteFilesystem, open_filesystem
 from canfs.vfs.interface import Filesystem
 from canfs.xdg import cache_dir, state_dir
 
@@ -115,7 +115,7 @@ async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIt
         )
         if not wait:
             await client.connect(volume=flags["volume"])
-        filesystem: Filesystem = await stack.enter_async_context(
+        filesystem = await stack.enter_async_context(
             open_filesystem(
                 client,
                 **view,
@@ -127,13 +127,13 @@ async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIt
         folder = spool_folder(bus, path)
         spool = None
         if flags["spool"]:
-            filesystem = spool = await _enter_spool(
+            spool = await _enter_spool(
                 stack, client, filesystem, folder, view, flags["spool_limit"]
             )
         elif folder.is_dir():
             _warn_of_undelivered(folder)
         volume = "*" if flags["all_volumes"] else flags["volume"]
-        yield Backend(bus, path, client, volume, filesystem, spool)
+        yield Backend(bus, path, client, volume, spool or filesystem, spool)
 
 
 def _check_hidden_folders(path: str) -> None:
@@ -151,7 +151,7 @@ def _check_hidden_folders(path: str) -> None:
 async def _enter_spool(
     stack: AsyncExitStack,
     client: Client,
-    filesystem: Filesystem,
+    filesystem: RemoteFilesystem,
     folder: Path,
     view: Mapping[str, Any],
     limit: int | None,

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import pyfuse3
 
+from canfs.mount.inodes import Inode
 from canfs.store import Space
 from canfs.vfs.interface import Stat
 
 # Python and stdio read ahead by this much. It is a third of a second of the wire.
 BLOCK_SIZE = 4096
 _DEFAULT_UMASK = 0o022
+# What the filesystem's own cache leaves of the 5 s that attributes may be old.
+_CACHE_SECONDS = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,11 +34,10 @@ class Ownership:
             mode = (0o777 if found.is_dir else 0o666) & ~_DEFAULT_UMASK
         return mode & ~0o222 if found.read_only else mode
 
-    def attributes(self, found: Stat, number: int) -> pyfuse3.EntryAttributes:
+    def attributes(self, found: Stat, number: int, cache_for: float) -> pyfuse3.EntryAttributes:
         entry = pyfuse3.EntryAttributes()
         entry.st_ino = pyfuse3.InodeT(number)
-        # The filesystem's own cache already uses up the age that attributes may have.
-        entry.entry_timeout = entry.attr_timeout = 0
+        entry.entry_timeout = entry.attr_timeout = cache_for
         kind = stat.S_IFDIR if found.is_dir else stat.S_IFREG
         entry.st_mode = pyfuse3.ModeT(kind | self.permissions(found))
         entry.st_nlink = 1  # for a folder this tells find(1) that subfolders are not counted
@@ -46,6 +48,14 @@ class Ownership:
         entry.st_blocks = -(-found.size // 512)
         entry.st_atime_ns = entry.st_ctime_ns = entry.st_mtime_ns = found.mtime_ns
         return entry
+
+
+def cache_seconds(inode: Inode, age: float = 0) -> float:
+    """For how long the kernel may keep a name and attributes that are already `age` old."""
+    # An open file changes, and only getattr can tell the identity of a second spelling.
+    if inode.open_files or inode.identity != inode.number:
+        return 0
+    return max(_CACHE_SECONDS - age, 0)
 
 
 def statvfs(space: Space) -> pyfuse3.StatvfsData:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from canfs.store import Path, os_error
+from canfs.vfs.interface import File
 
 ROOT = 1
 # Clear of the small numbers that devices and pipes have, and within reach of 32-bit programs.
@@ -24,6 +25,7 @@ class Inode:
     parent: "Inode | None" = None
     name: str = ""
     lookups: int = 0
+    open_files: tuple[File, ...] = ()
     children: dict[str, list["Inode"]] = field(default_factory=dict)
     """By `_fold` of the name."""
 

@@ -1,69 +1,37 @@
 """The FUSE requests, each passed on to a `Filesystem`."""
 
 import errno
-import functools
 import itertools
-import logging
+import math
 import os
 import stat
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import pyfuse3
 import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
 
-from canfs.mount.attributes import Ownership, statvfs
+from canfs.mount.attributes import Ownership, cache_seconds, statvfs
 from canfs.mount.callers import Caller, Callers
+from canfs.mount.folders import OpenFolder
+from canfs.mount.guard import handler
 from canfs.mount.inodes import Inode, Inodes
 from canfs.store import Path, os_error
 from canfs.vfs.interface import File, Filesystem, Metadata, Stat
 
-log = logging.getLogger(__name__)
-
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
-
 # Files on a disk never give EINTR, so only a call that takes many seconds may.
 _INTERRUPTIBLE_SIZE = 64 * 1024
-
-
-def _handler(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
-    """Turn each failure into an errno: anything else would end pyfuse3's main loop."""
-
-    @functools.wraps(method)
-    async def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        try:
-            return await method(*args, **kwargs)
-        except OSError as error:
-            if error.errno != errno.ENOENT:
-                log.debug("%s: %s", method.__name__, error)
-            # ENOSYS would have the kernel stop sending this request, and report success for some.
-            code = errno.EOPNOTSUPP if error.errno == errno.ENOSYS else error.errno
-            raise FUSEError(code or errno.EIO) from None
-        except Exception:
-            log.exception("%s failed unexpectedly", method.__name__)
-            raise FUSEError(errno.EIO) from None
-
-    return guarded
 
 
 @dataclass(slots=True)
 class _OpenFile:
     inode: Inode
     file: File
-    appends: bool
+    flags: int
     caller: Caller
-
-
-@dataclass(slots=True)
-class _OpenFolder:
-    inode: Inode
-    caller: Caller
-    entries: list[Stat] | None = None
-    """Fixed at the first read, so that places in it hold while files come and go."""
 
 
 class Operations(pyfuse3.Operations):
@@ -82,7 +50,8 @@ class Operations(pyfuse3.Operations):
         self._inodes = Inodes(filesystem.key)
         self._handles = map(FileHandleT, itertools.count(1))
         self._files: dict[int, _OpenFile] = {}
-        self._folders: dict[int, _OpenFolder] = {}
+        self._folders: dict[int, OpenFolder] = {}
+        self._changed_at = -math.inf
 
     async def close_files(self) -> None:
         """Save and close what the kernel left open. Raises the first failure."""
@@ -99,7 +68,7 @@ class Operations(pyfuse3.Operations):
 
     # Names
 
-    @_handler
+    @handler
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         with self._watching(ctx):
             return self._entry(parent, name, await self._fs.stat(self._path(parent, name)))
@@ -108,30 +77,33 @@ class Operations(pyfuse3.Operations):
         for number, lookups in inode_list:
             self._inodes.forget(number, lookups)
 
-    @_handler
+    @handler
     async def mkdir(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         made = await self._fs.mkdir(self._path(parent, name), _new_metadata(mode, ctx))
         return self._entry(parent, name, made)
 
-    @_handler
+    @handler
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._fs.unlink(self._path(parent, name))
+        self._note_change()
         self._inodes.unlink(self._inodes[parent], _decode(name))
 
-    @_handler
+    @handler
     async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._fs.rmdir(self._path(parent, name))
+        self._note_change()
         self._inodes.unlink(self._inodes[parent], _decode(name))
 
-    @_handler
+    @handler
     async def rename(
         self, parent: int, name: bytes, to: int, new_name: bytes, flags: int, ctx: RequestContext
     ) -> None:
         if flags & ~pyfuse3.RENAME_NOREPLACE:
             raise os_error(errno.EINVAL)
         await self._fs.rename(self._path(parent, name), self._path(to, new_name), replace=not flags)
+        self._note_change()
         inodes = self._inodes
         inodes.rename(inodes[parent], _decode(name), inodes[to], _decode(new_name))
 
@@ -142,12 +114,12 @@ class Operations(pyfuse3.Operations):
 
     # Attributes
 
-    @_handler
+    @handler
     async def getattr(self, number: int, ctx: RequestContext) -> EntryAttributes:
         with self._watching(ctx):
             return await self._attributes(self._inodes[number])
 
-    @_handler
+    @handler
     async def setattr(
         self,
         number: int,
@@ -168,13 +140,14 @@ class Operations(pyfuse3.Operations):
         elif fields.update_size:
             await self._truncate(inode.path, new.st_size)
         if change != Metadata():
-            if not inode.linked and (file := self._any_open_file(inode)):
-                await file.set_metadata(change)
+            if not inode.linked and inode.open_files:
+                await inode.open_files[0].set_metadata(change)
             else:
                 await self._fs.set_metadata(inode.path, change)
+        self._note_change()
         return await self._attributes(inode)
 
-    @_handler
+    @handler
     async def access(self, number: int, wanted: int, ctx: RequestContext) -> bool:
         """Whoever may use the mount may do anything, short of what the file itself forbids."""
         inode = self._inodes[number]
@@ -186,20 +159,26 @@ class Operations(pyfuse3.Operations):
             return False
         return not wanted & os.X_OK or bool(self._ownership.permissions(found) & 0o111)
 
-    @_handler
+    @handler
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         return statvfs(await self._fs.space())
 
     # Files
 
-    @_handler
+    @handler
     async def open(self, number: int, flags: int, ctx: RequestContext) -> FileInfo:
         inode = self._inodes[number]
         with self._watching(ctx):
-            file = await self._fs.open(inode.path, flags)
+            try:
+                file = await self._fs.open(inode.path, flags)
+            except FileNotFoundError:
+                # Someone else deleted it. The kernel looks again, and creates it if asked to.
+                raise os_error(errno.ESTALE) from None
+        with suppress(OSError):  # so that fstat shows the size that was just found
+            pyfuse3.invalidate_inode(number, attr_only=True)
         return self._opened(inode, file, flags, ctx)
 
-    @_handler
+    @handler
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
@@ -212,18 +191,19 @@ class Operations(pyfuse3.Operations):
             raise
         self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
         entry = self._entry(parent, name, found)
+        entry.attr_timeout = 0
         return self._opened(self._inodes[entry.st_ino], file, flags, ctx), entry
 
-    @_handler
+    @handler
     async def read(self, handle: int, offset: int, size: int) -> bytes:
         opened = self._files[handle]
         with self.callers.watching(opened.caller, repeatable=size >= _INTERRUPTIBLE_SIZE):
             return await opened.file.read(offset, size)
 
-    @_handler
+    @handler
     async def write(self, handle: int, offset: int, data: bytes) -> int:
         opened = self._files[handle]
-        repeatable = len(data) >= _INTERRUPTIBLE_SIZE and not opened.appends
+        repeatable = len(data) >= _INTERRUPTIBLE_SIZE and not opened.flags & os.O_APPEND
         with self.callers.watching(opened.caller, repeatable=repeatable):
             try:
                 await opened.file.write(offset, data)
@@ -232,57 +212,49 @@ class Operations(pyfuse3.Operations):
                 raise
         return len(data)
 
-    @_handler
+    @handler
     async def flush(self, handle: int) -> None:
         opened = self._files[handle]
         with self.callers.watching(opened.caller, saving=True):
             await opened.file.flush()
 
-    @_handler
+    @handler
     async def fsync(self, handle: int, datasync: bool) -> None:
         opened = self._files[handle]
         with self.callers.watching(opened.caller, saving=True):
             await opened.file.fsync()
 
-    @_handler
+    @handler
     async def release(self, handle: int) -> None:
-        await self._files.pop(handle).file.release()
+        opened = self._files.pop(handle)
+        inode = opened.inode
+        inode.open_files = tuple(file for file in inode.open_files if file is not opened.file)
+        if opened.flags & os.O_ACCMODE != os.O_RDONLY:
+            self._note_change()
+        await opened.file.release()
 
     # Folders
 
-    @_handler
+    @handler
     async def opendir(self, number: int, ctx: RequestContext) -> FileHandleT:
         inode = self._inodes[number]
         handle = next(self._handles)  # many open a folder and never read it, so the listing waits
-        self._folders[handle] = _OpenFolder(inode, _opener(inode, ctx))
+        self._folders[handle] = OpenFolder(inode, _opener(inode, ctx))
         return handle
 
-    @_handler
+    @handler
     async def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         opened = self._folders[handle]
-        folder = opened.inode
-        if opened.entries is None or start == 0:
+        if start == 0 or not opened.is_listed:
             with self.callers.watching(opened.caller):
-                listed = await self._fs.list(folder.path)
-            opened.entries = [Stat(".", True, 0, 0), Stat("..", True, 0, 0), *listed]
-        for place in range(start, len(opened.entries)):
-            found = opened.entries[place]
-            counted = place >= 2  # the kernel takes no note of "." and ".."
-            if counted:
-                inode = self._inodes.remember(folder, found.name, is_dir=found.is_dir)
-            else:
-                inode = folder.parent if place and folder.parent else folder
-            entry = self._ownership.attributes(found, inode.number)
-            if not pyfuse3.readdir_reply(token, _encode(found.name), entry, place + 1):
-                if counted:
-                    self._inodes.forget(inode.number, 1)
-                break
+                await opened.list(self._fs)
+        opened.reply(token, start, self._inodes, self._ownership, self._changed_at)
 
-    @_handler
+    @handler
     async def fsyncdir(self, handle: int, datasync: bool) -> None:
         await self._sync_folders()
 
-    @_handler
+    @handler
     async def releasedir(self, handle: int) -> None:
         del self._folders[handle]
 
@@ -294,19 +266,21 @@ class Operations(pyfuse3.Operations):
 
     def _entry(self, parent: int, name: bytes, found: Stat) -> EntryAttributes:
         inode = self._inodes.remember(self._inodes[parent], _decode(name), is_dir=found.is_dir)
-        return self._ownership.attributes(found, inode.number)
+        return self._ownership.attributes(found, inode.number, cache_seconds(inode))
 
     def _opened(self, inode: Inode, file: File, flags: int, ctx: RequestContext) -> FileInfo:
         handle = next(self._handles)
-        self._files[handle] = _OpenFile(inode, file, bool(flags & os.O_APPEND), _opener(inode, ctx))
+        self._files[handle] = _OpenFile(inode, file, flags, _opener(inode, ctx))
+        inode.open_files += (file,)
         # The page cache would read far ahead, and stop at a size that is out of date.
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
-    def _any_open_file(self, inode: Inode) -> File | None:
-        return next((o.file for o in self._files.values() if o.inode is inode), None)
+    def _note_change(self) -> None:
+        self._changed_at = trio.current_time()
 
     async def _attributes(self, inode: Inode) -> EntryAttributes:
-        entry = self._ownership.attributes(await self._stat(inode), inode.identity)
+        found = await self._stat(inode)
+        entry = self._ownership.attributes(found, inode.identity, cache_seconds(inode))
         if not inode.linked:
             entry.st_nlink = 0
         return entry
@@ -317,9 +291,9 @@ class Operations(pyfuse3.Operations):
             if found.is_dir != inode.is_dir:
                 raise os_error(errno.ESTALE)
         except OSError:
-            if (file := self._any_open_file(inode)) is None:
+            if not inode.open_files:
                 raise
-            return await file.stat()
+            return await inode.open_files[0].stat()
         return found
 
     async def _truncate(self, path: Path, size: int) -> None:
@@ -342,7 +316,3 @@ def _new_metadata(mode: int, ctx: RequestContext) -> Metadata:
 def _decode(name: bytes) -> str:
     """UTF-8 whatever the locale, which at boot is not the user's."""
     return name.decode("utf-8", "surrogateescape")
-
-
-def _encode(name: str) -> pyfuse3.FileNameT:
-    return name.encode("utf-8", "surrogateescape")

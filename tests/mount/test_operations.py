@@ -82,14 +82,33 @@ def test_a_rename_may_change_only_case(place):
     assert place.sh("cd $D; grep -r keep; cd $M; grep -r keep") == "D/NOTE:keep\n" * 2
 
 
-def test_a_listing_holds_its_place_while_files_go(place):
-    names = {f"F{number}" for number in range(60)}
-    place.sh("mkdir $M/d; cd $M/d; touch $NAMES", NAMES=" ".join(names))
-    seen = []
-    for entry in os.scandir(place.mounted / "d"):
-        seen.append(entry.name)
-        os.unlink(entry)
-    assert sorted(seen) == sorted(names)
+def test_a_listing_holds_its_place_and_revives_no_deleted_file(place):
+    place.sh("mkdir $D/d; cd $D/d; touch $(seq -f F%g 1500)")
+    names = os.listdir(place.mounted / "d")
+    first, last = (place.mounted / "d" / names[end] for end in (0, -1))
+    with os.scandir(place.mounted / "d") as entries:
+        next(entries)
+        first.unlink()
+        last.unlink()
+        assert [entry.name for entry in entries][:1498] == names[1:-1]
+    assert not last.exists()
+
+
+def test_open_sees_what_someone_else_just_did(place):
+    file = place.mounted / "f"
+    file.write_text("one")
+    assert file.stat().st_size == 3
+    (place.served / "f").write_text("longer")
+    with file.open() as opened:
+        assert os.fstat(opened.fileno()).st_size == 6
+
+    file.stat()
+    (place.served / "f").unlink()
+    file.write_text("anew")
+    assert (place.served / "f").read_text() == "anew"
+
+    (place.served / "f").unlink()
+    assert failure(os.open, file, os.O_RDONLY) == "ENOENT"
 
 
 def test_access_tells_the_truth(place):

@@ -37,11 +37,13 @@ SCRIPTS = {
     "cp -r": "cp -r src $M/; cp -r $M/src $M/twin; cp src/d/b $M/src/a; cp -r $M/twin back",
     "cp of a file that ends in a hole": "echo x >holed; truncate -s 9000 holed; cp holed $M/",
     "mv in and out": f"cp -a src in; mv in $M/; mv $M/in/d out; cat out/b; {SHOW}",
-    "tar": f"tar c src | tar x -C $M; tar c src | tar x -C $M; tar c -C $M src | tar xO src/a; {SHOW}",
+    "tar": "tar c src | tar x -C $M; tar c src | tar x -C $M;"
+    f"tar c -C $M src | tar xO src/a; {SHOW}",
     "install": "install -D -m 640 src/a $M/x/y/i; install src/d/b $M/x/y/i; stat -c %a $M/x/y/i",
     "sed -i": "seq 20 >$M/n; sed -i s/1/one/ $M/n; sed -i.bak /2/d $M/n",
     "touch": f"touch $M/new; touch -d '2001-02-03 04:05:06.7' $M/new; {SHOW}",
-    "rsync -a": f"rsync -a src/ $M/; rsync -ai src/ $M/; rsync -a $M/ back; diff -r src back; {SHOW}",
+    "rsync -a": "rsync -a src/ $M/; rsync -ai src/ $M/;"
+    f"rsync -a $M/ back; diff -r src back; {SHOW}",
     "rsync --inplace": "seq 900 >$M/n; seq 500 | tac >n; rsync -a --inplace --no-whole-file n $M/",
     "rsync --append": "seq 500 >$M/n; seq 900 >n; rsync -a --append n $M/",
     "rsync --partial": "seq 500 >$M/n; seq 900 >n; rsync -a --partial --no-whole-file n $M/",
@@ -54,7 +56,8 @@ SCRIPTS = {
     "shutil": 'python -c "$SHUTIL" $M',
     "RotatingFileHandler": 'python -c "$ROTATE" $M/r.log',
     "sqlite3": 'sqlite3 $M/db "$SQL"',
-    "rm and find": "cp -r src $M/; rm $M/src/a; find $M -name b | wc -l; rm -r $M/src/d; ls -a $M/src",
+    "rm and find": "cp -r src $M/; rm $M/src/a; find $M -name b | wc -l;"
+    "rm -r $M/src/d; ls -a $M/src",
     "running a script": "printf '#!/bin/sh\\necho ran\\n' >$M/s; chmod +x $M/s; $M/s",
 }
 
