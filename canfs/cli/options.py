@@ -56,7 +56,7 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
-def _parsed(name: str, parse: Callable[[str], Any]) -> Any:
+def parsed(name: str, parse: Callable[[str], Any]) -> Any:
     """A click type from a function that raises ValueError with the reason."""
 
     class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]
@@ -72,9 +72,9 @@ def _parsed(name: str, parse: Callable[[str], Any]) -> Any:
     return Parsed()
 
 
-ADDRESS = _parsed("address", _parse_address)
-SERVER = _parsed("address|name", _parse_server)
-SECONDS = _parsed("seconds", _parse_seconds)
+ADDRESS = parsed("address", _parse_address)
+SERVER = parsed("address|name", _parse_server)
+SECONDS = parsed("seconds", _parse_seconds)
 
 
 def whole_number(lowest: int, highest: int) -> Any:
@@ -83,7 +83,7 @@ def whole_number(lowest: int, highest: int) -> Any:
             return int(text)
         raise ValueError(f"{text!r} is not a whole number from {lowest} to {highest}")
 
-    return _parsed("n", parse)
+    return parsed("n", parse)
 
 
 def can_interfaces() -> list[str]:
