@@ -49,7 +49,7 @@ Examples:
   canfs ls can0 /TASKDATA --recursive --json"""
 )
 @options.bus_argument
-@click.argument("path", default="/")
+@click.argument("path", default="/", type=toolbox.REMOTE)
 @click.option("-R", "-r", "--recursive", is_flag=True, help="List all that is below PATH.")
 @click.option("-l", "-a", is_flag=True, hidden=True, expose_value=False)  # always so
 @options.json_flag

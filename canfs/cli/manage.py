@@ -13,10 +13,12 @@ from canfs.cli.listing import show_entries
 from canfs.library.connection import find, store_of
 from canfs.library.paths import join, split
 
-_paths_argument = click.argument("paths", nargs=-1, required=True, metavar="PATH...")
+_paths_argument = click.argument(
+    "paths", nargs=-1, required=True, metavar="PATH...", type=toolbox.REMOTE
+)
 _source_and_target = options.stack(
-    click.argument("sources", nargs=-1, required=True, metavar="SOURCE..."),
-    click.argument("target"),
+    click.argument("sources", nargs=-1, required=True, metavar="SOURCE...", type=toolbox.REMOTE),
+    click.argument("target", type=toolbox.REMOTE),
     click.option("-f", "--force", is_flag=True, help="Replace a file that is already there."),
 )
 
@@ -44,6 +46,8 @@ def rm(bus: str, paths: tuple[str, ...], recursive: bool, force: bool, **flags: 
         except OSError as error:
             if error.errno == errno.ENOTEMPTY and not recursive:
                 error.strerror = "is not empty; add -r to delete all that it holds"
+            elif error.errno == errno.EACCES and not force:
+                error.strerror = "is read-only or in use; -f deletes what is read-only"
             raise
 
     toolbox.run(bus, flags, lambda connection: toolbox.for_each(paths, partial(delete, connection)))

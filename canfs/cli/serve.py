@@ -53,7 +53,7 @@ def serve(bus: str, folders: tuple[str, ...], verbose: int, **flags: Any) -> Non
             try:
                 await nursery.start(partial(canfs.serve, bus, _volumes(folders), **flags))
             except ValueError as error:
-                raise click.UsageError(str(error)) from None
+                click.get_current_context().fail(str(error))
             notify("READY=1")
             try:
                 await trio.sleep_forever()

@@ -20,6 +20,17 @@ habitual_recursive_flag = click.option(
 """Folders are always copied whole, but fingers trained on cp should not get an error."""
 
 
+def _parse_remote(path: str) -> str:
+    if not path:  # an unset shell variable must not mean the root
+        raise ValueError("it is empty; the root is /")
+    if set(path) & set("*?\\"):
+        raise ValueError(f"paths on the server take / and no patterns, unlike '{path}'")
+    return path
+
+
+REMOTE = options.parsed("path", _parse_remote)
+
+
 def run(
     bus: str, values: dict[str, Any], work: Callable[[canfs.Connection], Awaitable[None]]
 ) -> None:

@@ -29,7 +29,7 @@ Examples:
   canfs get can0 / backup"""
 )
 @options.bus_argument
-@click.argument("remote")
+@click.argument("remote", type=toolbox.REMOTE)
 @click.argument("local", type=click.Path(readable=False))
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: skip and resume nothing.")
 @_quiet_flag
@@ -42,6 +42,8 @@ def get(bus: str, remote: str, local: str, force: bool, quiet: bool, **flags: An
     holds. Within a folder, files whose size and time have not changed are skipped. After an
     interruption, the same command goes on where it stopped.
     """
+    if not local:
+        click.get_current_context().fail("LOCAL is empty; the current folder is '.'")
     os.stat(os.path.dirname(os.path.abspath(local)))  # no need to find a server to say this
     _transfer(download, bus, remote, local, force, quiet, flags)
 
@@ -54,7 +56,7 @@ Examples:
 )
 @options.bus_argument
 @click.argument("local", type=click.Path(readable=False))
-@click.argument("remote")
+@click.argument("remote", type=toolbox.REMOTE)
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: resume nothing.")
 @_quiet_flag
 @toolbox.habitual_recursive_flag

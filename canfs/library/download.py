@@ -57,7 +57,7 @@ async def download(
                 os.mkdir(target)
                 journal.set("made", True)
             top, first = target, ()
-        elif target.endswith("/") or not target:
+        elif target.endswith("/"):
             raise OSError(errno.ENOENT, "no such folder; create it first", target)
         else:
             top, name = os.path.split(os.path.realpath(target))
@@ -132,7 +132,7 @@ class _Download:
         except FileNotFoundError:
             return True
         if not stat.S_ISREG(old.st_mode):
-            raise OSError(errno.EEXIST, "is in the way, and is not a plain file; move it aside")
+            raise OSError(errno.EEXIST, "is not a plain file, so it is left alone; copy elsewhere")
         stamp = _stamp(entry)
         return not (
             self._skips
@@ -245,7 +245,7 @@ def _make_folder(folder: int, name: str) -> None:
     except FileExistsError:
         if not stat.S_ISDIR(os.lstat(name, dir_fd=folder).st_mode):
             raise OSError(
-                errno.EEXIST, "is in the way, and is not a plain folder; move it aside"
+                errno.EEXIST, "is not a plain folder, so it is left alone; copy elsewhere"
             ) from None
 
 

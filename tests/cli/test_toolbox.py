@@ -105,6 +105,9 @@ def test_changes_are_quiet_and_reach_the_folder(canfs, usb):
         ("mv a.txt d/b.txt", 1, "/d/b.txt: is already there"),
         ("mv a.txt none/", 5, "none/: no such folder"),
         ("cp a.txt /", 1, "onto or into itself"),
+        ("put usb/a.txt ''", 2, "it is empty"),
+        ("get /a.txt ''", 2, "LOCAL is empty"),
+        ("rm -f '*.txt'", 2, "no patterns"),
         ("mkdir d", 1, "/d: File exists"),
     ],
 )
