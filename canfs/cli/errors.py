@@ -133,7 +133,9 @@ def _describe(error: BaseException) -> tuple[str, int]:
             command = error.ctx.command_path if error.ctx else "canfs"
             message = " ".join(error.format_message().split()).rstrip(".")
             joint = " See" if message.endswith(("?", "?)")) else "; see"
-            return f"{message[:1].lower()}{message[1:]}{joint} '{command} --help'", Exit.USAGE
+            if message[1:2].islower():  # click's own sentences, but not an ARGUMENT
+                message = message[0].lower() + message[1:]
+            return f"{message}{joint} '{command} --help'", Exit.USAGE
         case click.ClickException():
             return error.format_message(), error.exit_code
         case OSError():
