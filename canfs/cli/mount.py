@@ -34,7 +34,7 @@ In /etc/fstab:
 )
 @click.option(
     "--spool-limit",
-    type=mount_options.parse_size,
+    type=options.parsed("size", mount_options.parse_size),
     metavar="SIZE",
     help="The most that the spool may hold, such as 64M.  [default: 256M]",
 )

@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 # `umount` returns before the daemon has let go of its spool.
 _SPOOL_HANDOVER_SECONDS = 5
 _RETRY_SECONDS = 0.5
+# Long enough for the warning about a misspelt or downed interface to reach the terminal.
+_GLANCE_SECONDS = 0.05
 
 
 @dataclass(slots=True)
@@ -113,7 +115,9 @@ async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIt
         client = await stack.enter_async_context(
             open_client(adapter, options.client_options(flags), wait=wait)
         )
-        if not wait:
+        if wait:
+            await trio.sleep(_GLANCE_SECONDS)
+        else:
             await client.connect(volume=flags["volume"])
         filesystem = await stack.enter_async_context(
             open_filesystem(

@@ -48,12 +48,14 @@ Examples:
 def sync(folder: str) -> None:
     """Wait until all that was written to a mount is on the server.
 
-    With a spool, this also waits for a server that is away, however long that takes.
+    With a spool, this also waits for a server that is away, however long that takes. It fails
+    for as long as the spool holds files that were set aside.
     """
     with Request(mountpoint.find_canfs(folder), "sync") as request, _progress() as show:
         result = request.result(show)
     _mention_set_aside(result.status)
-    _checked(result)
+    if _set_aside_items(_checked(result)):
+        raise Failure("what was set aside is not on the server; see to those files and delete them")
 
 
 @click.command(
@@ -121,8 +123,12 @@ def _set_aside(item: Status) -> str:
     return f"{item['path']} ({item['reason']}), kept as {item['file']}"
 
 
+def _set_aside_items(found: Status) -> list[Status]:
+    return list(found["spool"]["set_aside"]) if found.get("spool") else []
+
+
 def _mention_set_aside(found: Status) -> None:
-    for item in (found.get("spool") or {}).get("set_aside", ()):
+    for item in _set_aside_items(found):
         click.echo(f"canfs: set aside: {escape(_set_aside(item))}", err=True)
 
 

@@ -75,7 +75,9 @@ class _Service:
             logs.to_syslog(self._flags["verbose"])
             self._detach()
             self.detached = True
-        log.info("mounted %s at %s", self._options.source, self._options.path)
+        server = self._session.status()["server"] if self._session else None
+        what = f"{server} on {self._options.source}" if server else self._options.source
+        log.info("mounted %s at %s", what, self._options.path)
         notify("READY=1")
 
     def _on_unmounted(self) -> None:

@@ -35,6 +35,11 @@ def canfs_as_nobody(*arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=60)
 
 
+def crash(folder):
+    os.kill(mount_status(folder)["pid"], signal.SIGKILL)
+    eventually(lambda: "has ended" in run_canfs("status", folder).stderr)
+
+
 def test_status_names_the_server_whatever_the_environment(shared_mount, server):
     done = run_canfs("status", ".", cwd=shared_mount.folder, env={})
     rows = dict(map(str.strip, line.split(":", 1)) for line in done.stdout.splitlines())
@@ -124,8 +129,7 @@ def test_a_spool_outlives_kill_9_and_an_absent_server(terminal, tmp_path):
     with mount_point(folder):
         assert run_canfs(*mount_it).returncode == 0
         shell("mkdir mnt/d; echo x >mnt/d/a; mv mnt/d/a mnt/d/b; seq 50 >>mnt/log", tmp_path)
-        os.kill(mount_status(folder)["pid"], signal.SIGKILL)
-        eventually(lambda: "has ended" in run_canfs("status", folder).stderr)
+        crash(folder)
 
         assert "cleared the stale mount" in run_canfs(*mount_it).stderr
         assert shell("cat mnt/d/b; seq 51 99 >>mnt/log", tmp_path) == "x\n"
@@ -140,15 +144,33 @@ def test_a_spool_outlives_kill_9_and_an_absent_server(terminal, tmp_path):
             assert sync.wait(60) == 0
         numbers = b"".join(b"%d\n" % number for number in range(100))
         assert terminal.stick.tree() == {"d": None, "d/b": b"x\n", "log": numbers}
+
         assert run_canfs("umount", folder).returncode == 0
+
+
+def test_sync_fails_until_what_was_set_aside_is_seen_to(terminal, tmp_path):
+    folder = tmp_path / "mnt"
+    terminal.stick.mkdir("taken")
+    terminal.call(terminal.power_off)
+    with running_mount(terminal.url, folder, "--spool"):
+        (folder / "taken").write_text("mine")
+        terminal.call(terminal.power_on)
+        assert "set aside: /taken" in run_canfs("sync", folder).stderr
+        assert run_canfs("sync", folder).returncode == 1
+
+        (item,) = mount_status(folder)["spool"]["set_aside"]
+        assert Path(item["file"]).read_text() == "mine"
+        os.unlink(item["file"])
+        assert run_canfs("sync", folder).returncode == 0
 
 
 def test_wait_mounts_without_an_adapter_and_umount_clears_a_crash(tmp_path):
     folder = tmp_path / "mnt"
-    with running_mount("nosuchcan0", folder, "--wait") as mount:
-        assert mount_status(folder)["connected"] is False
+    with mount_point(folder):
+        mounted = run_canfs("mount", "nosuchcan0", folder, "--wait")
+        assert mounted.returncode == 0
+        assert "nosuchcan0" in mounted.stderr
         shell("df mnt; stat mnt", tmp_path)
-        mount.kill()
-        mount.wait()
+        crash(folder)
         assert run_canfs("umount", folder).returncode == 0
         assert not is_mounted(folder)
