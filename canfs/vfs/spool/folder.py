@@ -42,6 +42,7 @@ async def open_spool(
             lanes = Lanes(source, plain, directory, limit)
             stack.callback(lanes.close)
             lanes.recover()
+        await lanes.sync_journals()
         failure = None
         try:
             async with trio.open_nursery() as nursery:

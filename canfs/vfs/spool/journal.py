@@ -101,7 +101,6 @@ class Journal:
         if self.segments:
             # A killed process leaves records that are still only in memory.
             self._unsynced = {self.folder, *(segment.path for segment in self.segments)}
-            self.dirty_since = -math.inf
             last = self.segments[-1]
             self._descriptor = durable.open_private(last.path)
             torn += last.path.stat().st_size - last.size

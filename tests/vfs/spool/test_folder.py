@@ -87,7 +87,7 @@ async def test_a_second_mount_is_refused(autojump_clock, tmp_path):
 
 async def test_an_unusable_folder_is_named(autojump_clock, tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(SpoolError, match="cannot use the spool .*file/spool"):
+    with pytest.raises(SpoolError, match=r"cannot use the spool .*file/spool"):
         async with spooled(tmp_path / "file" / "spool"):
             pass
 
