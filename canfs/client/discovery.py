@@ -1,5 +1,6 @@
 """Finding file servers, and saying why there is none."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -35,7 +36,8 @@ class Server(NamedTuple):
     name: Name | None
 
     def __str__(self) -> str:
-        return f"{self.name or 'a node with no NAME'} at address {self.address:#04x}"
+        at = f"at address {self.address:#04x}"
+        return f"{self.name} {at}" if self.name else f"{at} (no NAME)"
 
 
 class Lookout:
@@ -66,10 +68,8 @@ class Lookout:
             await node.changed.wait(deadline)
         if thorough or (wanted is None and self._live() - asked):
             await trio.sleep_until(node.started + A_FULL_ROUND)
-        servers = [
-            Server(address, await node.identify(address)) for address in sorted(self._live())
-        ]
-        return [server for server in servers if wanted is None or wanted in server]
+        servers = [await self._identify(address) for address in sorted(self._live())]
+        return [server for server in servers if server and (wanted is None or wanted in server)]
 
     async def choose(self, wanted: int | None, complain: Callable[[OSError], None]) -> Server:
         """Wait until exactly one server matches."""
@@ -103,6 +103,19 @@ class Lookout:
                 "switch on the terminal's file server, or run 'canfs serve'"
             )
         return NoServer(f"no file server on {bus.label}: {why}")
+
+    async def _identify(self, address: int) -> Server | None:
+        """A server that gives no NAME may only have gone, so it has to show itself again."""
+        node = self._node
+        if await node.identify(address) is None:
+            asked = trio.current_time()
+            node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
+            while self._heard[address] < asked:
+                if trio.current_time() >= asked + A_FULL_ROUND:
+                    self._heard[address] = -math.inf
+                    return None
+                await node.changed.wait(asked + A_FULL_ROUND)
+        return Server(address, await node.identify(address))
 
     def _live(self) -> set[int]:
         oldest = trio.current_time() - CONNECTION_TIMEOUT

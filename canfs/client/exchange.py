@@ -15,7 +15,13 @@ from canfs.client.presence import Presence
 from canfs.link.ecu import ACKNOWLEDGEMENT
 from canfs.link.frame import GLOBAL, Message
 from canfs.link.transport import Reason, TransferError, carried_pgn
-from canfs.protocol.codes import CLIENT_TO_SERVER, NO_TAN, REQUEST_TIMEOUT, ErrorCode
+from canfs.protocol.codes import (
+    CLIENT_TO_SERVER,
+    NO_TAN,
+    REQUEST_TIMEOUT,
+    SERVER_TO_CLIENT,
+    ErrorCode,
+)
 from canfs.protocol.packet import Malformed, Packet
 from canfs.protocol.requests import Answer, GetVolumeStatus, Maintenance, Request
 from canfs.protocol.responses import RESPONSES, Properties, Response, Status, VolumeStatus
@@ -95,6 +101,8 @@ class Exchange:
     def on_message(self, message: Message) -> None:
         pgn, source, destination, data = message
         if source != self._presence.address:
+            if pgn == SERVER_TO_CLIENT and data[:1] == bytes([Status.COMMAND]):
+                self._presence.on_other_server(source)
             return
         if pgn == ACKNOWLEDGEMENT:
             self._on_acknowledgement(data)

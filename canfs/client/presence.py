@@ -69,11 +69,26 @@ class Presence:
         """Whether the server has said, since we last spoke, that no file is open."""
         return self.status_at > self.spoke_at and not (self.status and self.status.open_files)
 
+    @property
+    def _is_itself(self) -> bool:
+        """A cable moved to another tractor brings no claims, and often the same addresses."""
+        address = self.address
+        return address is not None and (not self.server.name or self._is_vouched_for(address))
+
+    def _is_vouched_for(self, address: int) -> bool:
+        return address in self.node.peers and self.node.last_claim(address) > self._lost_at
+
     def on_status(self, status: Status) -> None:
         now = trio.current_time()
         if status.busy or self.busy:
             self.busy_at = now
         self.status, self.status_at, self._heard = status, now, now
+
+    def on_other_server(self, address: int) -> None:
+        """It may be ours, whose claim we missed."""
+        missing = self.address is None or not self.connected
+        if missing and self.server.name and not self._is_vouched_for(address):
+            self.node.request_claims(address)
 
     def on_properties(self, properties: Properties) -> None:
         self.properties, self._answered_at = properties, trio.current_time()
@@ -112,13 +127,15 @@ class Presence:
 
     async def _connect(self) -> None:
         ask_at = -math.inf
-        while self._answered_at <= self._lost_at:
+        while self._answered_at <= self._lost_at or not self._is_itself:
             now, address = trio.current_time(), self.address
             wake = math.inf
             if address is not None:
                 sign_of_life = max(self.heard, self.node.last_claim(address))
                 if now < sign_of_life + CONNECTION_TIMEOUT:
                     if now >= ask_at:
+                        if not self._is_itself:
+                            self.node.request_claims(address)
                         self.node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
                         ask_at = now + REQUEST_TIMEOUT
                     wake = ask_at

@@ -58,6 +58,50 @@ async def test_another_terminal_at_the_same_address_is_never_used(autojump_clock
         assert (other.address, other.requests) == (0xF8, [])
 
 
+async def test_nor_is_it_when_the_cable_was_moved_and_no_claim_was_heard(autojump_clock):
+    async with open_rig(timeout=15) as rig:
+        store = await rig.client.store()
+        rig.bus.outage = True
+        rig.terminal.power_off()
+        other = Terminal(identity=7)
+        await other.start(rig.nursery, rig.bus)
+        await trio.sleep(8)
+        rig.bus.outage = False
+        with pytest.raises(Unreachable):
+            await store.empty(("A",))
+        assert (other.address, other.requests) == (0xF8, [])
+
+
+async def test_a_server_is_followed_although_its_new_claim_was_lost(autojump_clock):
+    async with open_rig(Terminal(files={"A": b""})) as rig:
+        store = await rig.client.store()
+        rig.bus.outage = True
+        await rig.terminal.restart(0x90)
+        rig.bus.outage = False
+        assert await names(store) == ["A"]
+
+
+async def test_a_server_is_found_again_although_the_roll_call_was_lost(autojump_clock):
+    async with open_rig(Terminal(files={"A": b""})) as rig:
+        store = await rig.client.store()
+        rig.adapter.unplug()
+        rig.bus.outage = True
+        rig.adapter.plug_in()
+        await trio.sleep(2)
+        rig.bus.outage = False
+        assert await names(store) == ["A"]
+
+
+async def test_a_server_that_leaves_while_asked_its_name_is_not_taken_for_nameless(autojump_clock):
+    async with open_server_rig(Terminal(files={"A": b""})) as rig:
+        rig.terminal.power_off()
+        async with rig.open_client() as client:
+            (await rig.bus.open()).offer([frame("14ABFFF8#000000FFFFFFFFFF")])
+            await trio.sleep(3)
+            await rig.terminal.power_on(0x90)
+            assert await names(await client.store()) == ["A"]
+
+
 async def test_waits_for_an_adapter_and_a_server_that_come_later(autojump_clock):
     async with open_server_rig(Terminal(files={"A": b""})) as rig:
         rig.terminal.power_off()
