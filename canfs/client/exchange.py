@@ -59,6 +59,8 @@ class Exchange:
         self.retries = 0
         self.was_repeated = False
         """The last request went out more than once, so a restarted server may have run it twice."""
+        self.may_have_arrived = False
+        """The last request went out whole, so it may have been run although no answer came."""
         self.window = 0
         """The most packets that the server granted to the last request."""
         self._presence = presence
@@ -72,7 +74,7 @@ class Exchange:
         self, request: Request[Answer], retry: Callable[[Mishap], bool] = keep_trying
     ) -> Answer:
         """The response, whatever its error code. `retry` may say no, which raises `Abandoned`."""
-        self.was_repeated = False
+        self.was_repeated = self.may_have_arrived = False
         for _ in range(_NEW_TANS):
             # Some servers answer TAN 0xFF with their stored response to 0xFE.
             tan, self._next_tan = self._next_tan, (self._next_tan + 1) % NO_TAN
@@ -179,6 +181,7 @@ class Exchange:
                 return await self._unsent(error)
         finally:
             self._presence.spoke_at = trio.current_time()
+        self.may_have_arrived = True
         return await self._await_answer(address, failures)
 
     async def _unsent(self, error: TransferError) -> Mishap:

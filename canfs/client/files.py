@@ -74,27 +74,16 @@ class RemoteFile:
             self._check()
 
     async def write(self, offset: int, data: bytes) -> int:
-        session, handle = self._session, self.handle
+        """The count covers all that any attempt may have written, or an append would double it."""
         await self._ensure_open(Access.WRITE)
-        began = trio.current_time()
-        while True:
-            reached = await self._handles.seek(handle, offset)
-            if not reached and await self._handles.seek_end(handle) != offset:
-                raise OSError(errno.EINVAL, "a write cannot start past the end of the file")
-            part = data[: session.writes.size]
-            number = await self._handles.number_of(handle)
-            handle.dirty, known_end, self._end = True, self._end, None
-            answer = await self._transfer(Write(number, part), len(part), session.writes)
-            if answer is None:
-                continue
-            if session.exchange.window and len(part) > NARROW_WINDOW * PACKET:
-                session.writes.narrow = session.exchange.window < NARROW_WINDOW
-            if answer.error or not 0 < answer.count <= len(part):
-                nothing = ErrorCode.WRITE_FAILED if answer.count else ErrorCode.OUT_OF_SPACE
-                raise Refused(answer.error or nothing)
-            self._advance(answer.count, session.writes, began)
-            self._end = None if known_end is None else max(known_end, handle.position)
-            return answer.count
+        done, owed, began = 0, 1, trio.current_time()
+        while done < owed:
+            part = data[done : done + self._session.writes.size]
+            if count := await self._write(offset + done, part, began):
+                done, began = done + count, trio.current_time()
+            elif self._session.exchange.may_have_arrived:
+                owed = max(owed, done + len(part))
+        return done
 
     async def commit(self) -> None:
         await self.close()
@@ -145,6 +134,26 @@ class RemoteFile:
                 self.handle.drift = count
             return data
         return b""
+
+    async def _write(self, offset: int, part: bytes, began: float) -> int:
+        """0 means: try again."""
+        session, handle = self._session, self.handle
+        reached = await self._handles.seek(handle, offset)
+        if not reached and await self._handles.seek_end(handle) != offset:
+            raise OSError(errno.EINVAL, "a write cannot start past the end of the file")
+        number = await self._handles.number_of(handle)
+        handle.dirty, known_end, self._end = True, self._end, None
+        answer = await self._transfer(Write(number, part), len(part), session.writes)
+        if answer is None:
+            return 0
+        if session.exchange.window and len(part) > NARROW_WINDOW * PACKET:
+            session.writes.narrow = session.exchange.window < NARROW_WINDOW
+        if answer.error or not 0 < answer.count <= len(part):
+            nothing = ErrorCode.WRITE_FAILED if answer.count else ErrorCode.OUT_OF_SPACE
+            raise Refused(answer.error or nothing)
+        self._advance(answer.count, session.writes, began)
+        self._end = None if known_end is None else max(known_end, handle.position)
+        return answer.count
 
     async def _transfer(self, request: Request[Answer], size: int, sizer: Sizer) -> Answer | None:
         """None means: seek, and try again with the size that `sizer` gives now."""

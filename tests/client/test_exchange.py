@@ -115,7 +115,7 @@ async def test_an_absent_server_costs_one_timeout_and_then_nothing(autojump_cloc
         with rig.counting() as log:
             rig.bus.outage = False
             await rig.client.wait_online()
-        assert len(log) < 5
+        assert len(log) <= 5  # a status, then its NAME and its properties
         assert await get(store, FILE) == b"abc"
 
 
@@ -162,3 +162,21 @@ async def test_arbitrary_answers_give_errors_or_results_but_no_crash_or_hang(aut
                 except OSError:
                     outcomes.add("error")
     assert outcomes == {"result", "error"}
+
+
+async def test_a_write_that_shrinks_after_it_landed_counts_all_that_landed(autojump_clock):
+    data = noise(1500)
+    async with open_rig() as rig:
+        store = await rig.client.store()
+        await store.empty(FILE)
+        lose_one_answer(rig.terminal, "write")
+        gaps = iter(range(3))
+        rig.bus.drop = lambda frame: (
+            rig.terminal.count("write") == 1
+            and text(frame).startswith("1CEBF8")
+            and frame.data[0] == 2
+            and next(gaps, None) is not None
+        )
+        assert await store.write(FILE, 0, data) == len(data)
+        assert rig.terminal.count("write") > 2
+        assert await get(store, FILE) == data
