@@ -82,7 +82,7 @@ class Kept:
         return removed
 
     def remove_below(self, key: Path) -> dict[Path, Record]:
-        removed = {}
+        removed: dict[Path, Record] = {}
         for folder in [folder for folder in self._folders if is_within(folder, key)]:
             removed |= self._folders.pop(folder)
         for each in removed:

@@ -65,29 +65,12 @@ class Tree:
 
     async def open(self, path: Path, flags: int, new: Metadata | None) -> Handle:
         place = self._place(path)
-        changes = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
         async with self._locks.hold(place.key):
-            entry = await self._entry_to_open(place, flags, changes)
-            node = self._node(place, entry)
-            self._backing.leftovers.spare(place)
-            handle = Handle(node, flags, read_only=self._is_read_only)
-            try:
-                if entry is None and await node.create(new):
-                    handle.changed = True
-                    node.throwaway = flags & _MKSTEMP == _MKSTEMP and is_throwaway(place.name)
-                    await self._backing.drop_content(place)
-                    return handle
-                if entry is None:
-                    self._listings.forget(place)
-                    node.adopt(await self._listings.lookup(place, fresh=True))
-                    if flags & os.O_EXCL:
-                        raise os_error(errno.EEXIST, path)
-                if changes:
-                    await self._open_for_writing(node, handle, flags)
-            except BaseException:
-                handle.detach()
-                raise
-            return handle
+            if flags & os.O_CREAT:
+                with suppress(FileNotFoundError):
+                    return await self._open(place, flags, new)
+                self._listings.forget(place)  # it went between our look and the open
+            return await self._open(place, flags, new)
 
     async def mkdir(self, path: Path, new: Metadata | None) -> Stat:
         place = self._place(path)
@@ -199,6 +182,30 @@ class Tree:
         return self._catalog.describe(place, entry)
 
     # Open files
+
+    async def _open(self, place: Place, flags: int, new: Metadata | None) -> Handle:
+        changes = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
+        entry = await self._entry_to_open(place, flags, changes)
+        node = self._node(place, entry)
+        self._backing.leftovers.spare(place)
+        handle = Handle(node, flags, read_only=self._is_read_only)
+        try:
+            if entry is None and await node.create(new):
+                handle.changed = True
+                node.throwaway = flags & _MKSTEMP == _MKSTEMP and is_throwaway(place.name)
+                await self._backing.drop_content(place)
+                return handle
+            if entry is None:
+                self._listings.forget(place)
+                node.adopt(await self._listings.lookup(place, fresh=True))
+                if flags & os.O_EXCL:
+                    raise os_error(errno.EEXIST, place.path)
+            if changes:
+                await self._open_for_writing(node, handle, flags)
+        except BaseException:
+            handle.detach()
+            raise
+        return handle
 
     async def _entry_to_open(self, place: Place, flags: int, changes: bool) -> Entry | None:
         """The server's current entry, or None for a file to create."""

@@ -308,3 +308,19 @@ async def test_a_rename_in_doubt_fails_the_writer(autojump_clock):
             await shell.mv("LOG", "OLD")
         with fails(errno.EIO):
             await file.write(0, b"to which of the two?")
+
+
+async def test_o_creat_makes_a_file_that_goes_just_after_it_was_looked_up(autojump_clock):
+    async with mounted(Terminal(files={"log": b"old"})) as sh:
+
+        def delete_it(request, answer):
+            if request.command == "get_date":
+                sh.stick.delete("log")
+                sh.terminal.after = None
+            return answer
+
+        sh.terminal.after = delete_it
+        file = await sh.fs.open(at("log"), APPEND)
+        await file.write(0, b"new")
+        await file.release()
+        assert sh.stick.tree() == {"log": b"new"}

@@ -197,6 +197,10 @@ class Lane:
             stat = listed.get(self.key(origin)) or ledger.known.get(origin)
         if origin == ():
             stat = stat or _ROOT
+        elif origin and not stat and not ledger.known.covers(origin):
+            below = ledger.backlog.names(history)
+            if below or ledger.known.listing(origin) is not None:
+                stat = replace(_ROOT, name=origin[-1])  # known only by what is in it
         if history.steps and origin is not None:
             first = history.steps[0]
             gone = first.appends and ledger.known.covers(origin)

@@ -162,3 +162,12 @@ async def test_each_volume_has_its_own_queue(autojump_clock, tmp_path):
             await shell.put("TWO/a", b"3", APPEND)
             await switch_on(shell)
     assert [stick.tree() for stick in terminal.sticks] == [{"a": b"1"}, {"a": b"23"}]
+
+
+async def test_a_folder_that_is_known_only_by_its_files_is_there(autojump_clock, tmp_path):
+    async with spooled(tmp_path, Terminal(files={"d/a": b"1", "d/b": b"2"})) as sh:
+        assert await sh.ls("d") == ["a", "b"]
+        await sh.fs.unlink(at("d/a"))
+        await sh.fs.rename(at("d/b"), at("d/c"))
+        assert await deliver(sh) == {}
+        assert sh.stick.tree() == {"d": None, "d/c": b"2"}
