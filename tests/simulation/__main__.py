@@ -9,6 +9,7 @@ import traceback
 
 import trio
 
+from tests.simulation.sabotage import SABOTAGE
 from tests.simulation.world import simulate
 
 
@@ -26,14 +27,36 @@ def job_count(text):
     return int(text)
 
 
-def attempt(seed):
+def attempt(seed, crash=None):
     try:
-        simulate(seed)
+        simulate(seed, crash=crash)
     except Exception as error:
         while isinstance(error, ExceptionGroup):
             error = error.exceptions[0]
-        return f"seed {seed}: {type(error).__name__}: {error}"
+        where = f" --crash {crash[0]}{' --power-cut' * crash[1]}" if crash else ""
+        return f"seed {seed}{where}: {type(error).__name__}: {error}"
     return None
+
+
+def crashes_of(seed):
+    """A kill and a power cut, before and after each thing that the spool does to its disk."""
+    steps = simulate(seed, crash=(0, False)).faults.disk_steps
+    return [(step, power_cut) for step in range(1, steps + 1) for power_cut in (False, True)]
+
+
+def attempt_each_step(seed):
+    failures = (attempt(seed, crash) for crash in crashes_of(seed))
+    return "\n".join(filter(None, failures))
+
+
+def prepare(without):
+    if without:
+        SABOTAGE[without].start()
+
+
+def prepare_quietly(without):
+    logging.disable()
+    prepare(without)
 
 
 class _Story(logging.Handler):
@@ -41,10 +64,10 @@ class _Story(logging.Handler):
         print(f"{trio.current_time():8.3f}     {record.name}: {record.getMessage()}")
 
 
-def replay(seed):
+def replay(seed, crash):
     logging.basicConfig(level=logging.DEBUG, handlers=[_Story()])
     try:
-        simulate(seed, print)
+        simulate(seed, print, crash)
     except Exception:
         traceback.print_exc(file=sys.stdout)
         return 1
@@ -64,13 +87,21 @@ def main():
         help="FIRST-LAST (default 0-9999), or one seed to replay step by step",
     )
     parser.add_argument("-j", "--jobs", type=job_count, help="processes (default: one a core)")
+    parser.add_argument("--without", choices=SABOTAGE, help="switch a safeguard off")
+    parser.add_argument(
+        "--each-step", action="store_true", help="run each seed with a crash at each spool step"
+    )
+    parser.add_argument("--crash", type=int, metavar="STEP", help="replay with a kill -9 there")
+    parser.add_argument("--power-cut", action="store_true", help="make that crash a power cut")
     arguments = parser.parse_args()
     seeds = arguments.seeds
-    if len(seeds) == 1:
-        return replay(seeds[0])
+    if len(seeds) == 1 and not arguments.each_step:
+        prepare(arguments.without)
+        return replay(seeds[0], arguments.crash and (arguments.crash, arguments.power_cut))
+    work, batch = (attempt_each_step, 1) if arguments.each_step else (attempt, 10)
     began, failed = time.monotonic(), 0
-    with multiprocessing.Pool(arguments.jobs, logging.disable) as pool:
-        for count, failure in enumerate(pool.imap(attempt, seeds, chunksize=10), 1):
+    with multiprocessing.Pool(arguments.jobs, prepare_quietly, [arguments.without]) as pool:
+        for count, failure in enumerate(pool.imap(work, seeds, batch), 1):
             if failure:
                 failed += 1
                 print(failure, flush=True)

@@ -57,7 +57,7 @@ class OurServer:
             (self._folders[0] / name).write_bytes(data)
         self.server = Served({NAMES[0]: self._folders[0]})
         self._unclosed = {}
-        """For each changed file its path, and its content at the last Close or None if new."""
+        """For each changed file its path, and its content and time at the last Close, if any."""
         self._room = math.inf
         self._stamp()
 
@@ -68,7 +68,7 @@ class OurServer:
         def on_add(handles, opened):
             handle = add(handles, opened)
             if isinstance(opened, OpenFile) and opened.new_in is not None:
-                self._unclosed[opened] = _path(opened), None
+                self._unclosed[opened] = _path(opened), None, None
             return handle
 
         def on_write(file, data):
@@ -110,11 +110,12 @@ class OurServer:
 
     def power_off(self, keep):
         self.server.power_off()
-        for path, saved in self._unclosed.values():
+        for path, saved, mtime in self._unclosed.values():
             if keep == "nothing" and saved is None:
                 path.unlink()
             elif keep == "nothing":
                 path.write_bytes(saved)
+                os.utime(path, (mtime, mtime))  # FAT keeps size and stamp in one entry
             elif keep == "clusters":
                 path.write_bytes(path.read_bytes()[: len(saved or b"")])
         self._unclosed.clear()
@@ -143,7 +144,8 @@ class OurServer:
 
     def _will_change(self, file):
         if file not in self._unclosed:
-            self._unclosed[file] = _path(file), _path(file).read_bytes()
+            path = _path(file)
+            self._unclosed[file] = path, path.read_bytes(), path.stat().st_mtime
 
     def _stamp(self):
         """Put the simulation's time in place of the real one, which is years later."""

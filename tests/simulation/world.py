@@ -74,7 +74,7 @@ class World:
         dice = self.dice("world")
         self.spooled = dice.random() < 0.55 or crash is not None
         self.kind = "canfs" if dice.random() < 0.4 else dice.choice(sorted(KINDS))
-        self.keeps_state = dice.random() < 0.3
+        self.caches = dice.random() < 0.3
         self.paced = dice.random() < 0.25
         self.programs = [
             Logger(self, "L1", dice.randint(2, 5)),
@@ -230,12 +230,12 @@ class Life:
         world.life = self
         world.note("mount")
         options = ClientOptions(node=NodeOptions(max_load=100, identity=1), timeout=TIMEOUT)
-        state = home / "state" if world.keeps_state else None
+        state, cache = home / "state", home / "cache" if world.caches else None
         with self._scope:
             async with contextlib.AsyncExitStack() as stack:
                 enter = stack.enter_async_context
                 client = await enter(open_client(self.adapter, options, wait=True))
-                fs = await enter(open_filesystem(client, state_dir=state, cache_dir=state))
+                fs = await enter(open_filesystem(client, state_dir=state, cache_dir=cache))
                 self.fs = (
                     await enter(open_spool(client, fs, home / "spool")) if world.spooled else fs
                 )

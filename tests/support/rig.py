@@ -12,10 +12,9 @@ import dataclasses
 
 from canfs.client.client import open_client
 from canfs.client.options import ClientOptions
-from canfs.server import ServerConfig, run_server
-
 from canfs.link.options import NodeOptions
 from canfs.link.tasks import open_service_nursery
+from canfs.server import ServerConfig, run_server
 from canfs.sim.bus import SimBus
 from tests.support.inline_disk import disk_work_inline
 from tests.support.power import Powered
