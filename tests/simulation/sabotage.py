@@ -16,8 +16,8 @@ async def _send_nothing_again(outbox):
 
 
 SABOTAGE = {
-    "tan-replay": mock.patch.object(Session, "replay", lambda session, call: None),
+    "tan-replay": mock.patch.object(Session, "replay", return_value=None),
     "checkpoints": mock.patch.object(Outbox, "checkpoint", _send_no_close),
     "resending": mock.patch.object(Outbox, "replay", _send_nothing_again),
-    "journal-sync": mock.patch.object(durable, "sync", lambda *paths: None),
+    "journal-sync": mock.patch.object(durable, "sync"),
 }
