@@ -47,6 +47,7 @@ async def open_filesystem(
         async with trio.open_nursery() as nursery:
             nursery.start_soon(keeper.run)
             trees = Trees(source, nursery, keeper, content, read_only)
+            nursery.start_soon(trees.run)
             try:
                 yield _AllVolumes(trees) if all_volumes else RemoteFilesystem(trees, volume)
             except Exception as error:

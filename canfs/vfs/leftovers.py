@@ -33,6 +33,9 @@ class Leftovers:
     def __contains__(self, path: Path) -> bool:
         return path in self._files
 
+    def __bool__(self) -> bool:
+        return bool(self._files)
+
     async def reserve(self, folder: Place, purpose: Place) -> Place:
         """An unused name in `folder`, on record before anything is made under it."""
         for attempt in itertools.count():

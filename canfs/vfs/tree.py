@@ -40,6 +40,10 @@ class Tree:
     def pending_bytes(self) -> int:
         return sum(node.outbox.pending_bytes for node in self._nodes)
 
+    @property
+    def has_leftovers(self) -> bool:
+        return bool(self._backing.leftovers)
+
     def key(self, path: Path) -> Path:
         return self._place(path).key
 

@@ -15,6 +15,7 @@ from canfs.vfs.tree import Tree
 Result = TypeVar("Result")
 
 _TIDY_PATIENCE = 10.0
+_REVISIT_INTERVAL = 10.0
 
 
 class Trees:
@@ -77,9 +78,22 @@ class Trees:
         if failures:
             raise failures[0]
 
+    async def run(self) -> None:
+        while True:
+            await trio.sleep(_REVISIT_INTERVAL)
+            await self._revisit()
+
+    async def _revisit(self) -> None:
+        """A stick that left with our temporary files is tidied once back, used or not."""
+        for name in sorted({tree.store.volume.name for tree in self.all if tree.has_leftovers}):
+            if self.source.online:
+                with suppress(OSError):
+                    await self.of(await self.source.store(name))
+
     async def close(self) -> None:
         with suppress(OSError):  # each loss was logged when it happened
             await self.sync()
         with trio.move_on_after(_TIDY_PATIENCE):
+            await self._revisit()
             for tree in list(self.all):
                 await tree.tidy_up()

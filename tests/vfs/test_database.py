@@ -72,3 +72,30 @@ async def test_harmed_state(autojump_clock, tmp_path, caplog, path, harm):
             assert file.read_bytes() == before
         elif harm is not block:
             assert not await work(rig, tmp_path)
+
+
+# As version 1 wrote it. Never change this: add the next version beside it.
+VERSION_1 = r"""
+    PRAGMA user_version = 1;
+    CREATE TABLE records (volume TEXT, path TEXT, record TEXT, PRIMARY KEY (volume, path))
+        WITHOUT ROWID;
+    CREATE TABLE volumes (volume TEXT PRIMARY KEY, facts TEXT);
+    INSERT INTO volumes VALUES ('"A0003D002A6004B0/E82C-0533"',
+        '[0, false, [[["_AAAAAAA.TMP"], null]]]');
+    INSERT INTO records VALUES ('"A0003D002A6004B0/E82C-0533"', '["F"]',
+        '[false, null, 4, 1577836800, 416, 1234, 99, 1500000000123456789]');
+"""
+
+
+async def test_version_1_of_the_kept_metadata_opens_whole(autojump_clock, tmp_path):
+    (tmp_path / "state").mkdir()
+    with contextlib.closing(sqlite3.connect(tmp_path / "state/metadata.sqlite3")) as db:
+        db.executescript(VERSION_1)
+    async with open_bus() as rig:
+        rig.terminal.stick.put("F", b"data", stamp=1_577_836_800)
+        rig.terminal.stick.put("_AAAAAAA.TMP", b"left by a crash")
+        async with mount(rig, tmp_path) as shell:
+            found = await shell.find("F")
+        assert (found.mode, found.uid, found.gid) == (0o640, 1234, 99)
+        assert found.mtime_ns == 1_500_000_000_123_456_789
+        assert rig.terminal.stick.tree() == {"F": b"data"}

@@ -324,3 +324,21 @@ async def test_o_creat_makes_a_file_that_goes_just_after_it_was_looked_up(autoju
         await file.write(0, b"new")
         await file.release()
         assert sh.stick.tree() == {"log": b"new"}
+
+
+async def test_a_temporary_file_goes_once_its_stick_is_back_though_nobody_looks(autojump_clock):
+    async with mounted(Terminal(files={"F": LARGE}), paced=True) as sh:
+        stick = sh.stick
+
+        async def pull_soon():
+            await trio.sleep(1)
+            sh.terminal.pull(announce=True, keep="everything")
+
+        sh.rig.nursery.start_soon(pull_soon)
+        with fails(errno.EIO):
+            async with sh.open("F", os.O_RDWR) as file:
+                await file.truncate(len(LARGE) - 1)
+        assert len(stick.tree()) == 2
+        sh.terminal.insert(stick, True)
+        await trio.sleep(15)
+        assert stick.tree() == {"F": LARGE}

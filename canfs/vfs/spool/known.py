@@ -76,10 +76,13 @@ class Known:
             self._entries.move_to_end(key)
         return self._entries.get(key)
 
+    def has_listed(self, path: Path) -> bool:
+        return self.key(path) in self._listed
+
     def listing(self, path: Path) -> list[Stat] | None:
-        key = self.key(path)
-        if key not in self._listed:
+        if not self.has_listed(path):
             return None
+        key = self.key(path)
         return [stat for at, stat in self._entries.items() if stat and at and at[:-1] == key]
 
     def learn(self, fact: Fact) -> None:

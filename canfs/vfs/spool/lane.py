@@ -66,7 +66,10 @@ class Lane:
         if key not in self._views:
             if len(self._views) >= _CACHED_VIEWS:
                 self._views.clear()
-            self._views[key] = self._build(self.ledger.backlog.trace(path), {})
+            history = self.ledger.backlog.trace(path)
+            view = self._views[key] = self._build(history, {})
+            if view.stat is None and self._is_known_by_its_files(history):
+                view.stat = replace(_ROOT, name=path[-1])
         return self._views[key]
 
     def submit(self, step: Step) -> None:
@@ -137,7 +140,7 @@ class Lane:
         if history.origin is None:
             return self.remembered_listing(path)
         from_memory = not self.tether.usable and self._is_busy(path)
-        if from_memory and self.ledger.known.listing(history.origin) is not None:
+        if from_memory and self.ledger.known.has_listed(history.origin):
             return self.remembered_listing(path)
         stats, origin, finished = await self._consult(path, lambda plain, at: plain.list(at))
         history = self.ledger.backlog.trace(path)
@@ -183,6 +186,12 @@ class Lane:
     def _is_busy(self, path: Path) -> bool:
         return self.ledger.backlog.touches(path)
 
+    def _is_known_by_its_files(self, history: History) -> bool:
+        origin, known = history.origin, self.ledger.known
+        if origin is None or known.covers(origin):
+            return False
+        return bool(self.ledger.backlog.names(history)) or known.has_listed(origin)
+
     def _is_open(self, path: Path) -> bool:
         key = self.key(path)
         return any(h.writable and h.path and is_within(self.key(h.path), key) for h in self.handles)
@@ -197,10 +206,6 @@ class Lane:
             stat = listed.get(self.key(origin)) or ledger.known.get(origin)
         if origin == ():
             stat = stat or _ROOT
-        elif origin and not stat and not ledger.known.covers(origin):
-            below = ledger.backlog.names(history)
-            if below or ledger.known.listing(origin) is not None:
-                stat = replace(_ROOT, name=origin[-1])  # known only by what is in it
         if history.steps and origin is not None:
             first = history.steps[0]
             gone = first.appends and ledger.known.covers(origin)
