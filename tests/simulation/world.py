@@ -148,9 +148,13 @@ class World:
         for program in self.programs:
             program.check(trees)
 
-    async def finish(self, fs):
+    async def finish(self, client, fs):
         """Once the faults are over, all that is pending must arrive, each on its own stick."""
         await self.faults.end()
+        with trio.move_on_after(ENDS_WITHIN):
+            await client.wait_online()
+        if not client.online:
+            raise Violation("the mount does not find its server again")
         for _ in range(3):
             with trio.move_on_after(ENDS_WITHIN):
                 await self._sync(fs)
@@ -242,5 +246,5 @@ class Life:
                 async with trio.open_nursery() as programs:
                     for program in world.programs:
                         programs.start_soon(program.run, self)
-                await world.finish(self.fs)
+                await world.finish(client, self.fs)
         return not self._scope.cancel_called

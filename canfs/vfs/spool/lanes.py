@@ -115,6 +115,8 @@ class Lanes:
         if lane and lane.tether.pinned and lane.tether.pinned.store is store:
             return lane
         pinned = Pinned(store, await self._plain.pinned(store))
+        if lane and lane.ledger.progress.identity not in (None, store.volume.identity):
+            await lane.ledger.journal.sync()  # or a power cut could leave its steps with no volume
         lane, volume = self.current.get(slot), store.volume
         if lane and lane.ledger.progress.identity not in (None, volume.identity):
             if lane.ledger.backlog.steps:

@@ -133,3 +133,14 @@ async def test_pending_data_waits_for_its_own_stick(autojump_clock, tmp_path, an
         await trio.sleep(10)
     assert first.tree() == {"log": b"for the first\n"}
     assert second.tree() == {"log": b"for the second\n"}
+
+
+async def test_whose_data_it_is_is_synced_before_another_stick_takes_over(autojump_clock, tmp_path):
+    async with spooled(tmp_path) as shell:
+        await shell.ls()
+        (lane,) = shell.fs._lanes.couriers
+        assert not lane.ledger.journal.holds_progress
+        shell.terminal.swap(Stick("OTHER"), True)
+        await trio.sleep(2)
+        assert shell.fs._lanes.successor(lane) is not lane
+        assert lane.ledger.journal.holds_progress
