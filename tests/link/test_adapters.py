@@ -7,6 +7,7 @@ import trio
 from can.interfaces.virtual import VirtualBus
 
 from canfs.link.adapters import find_bus
+from canfs.link.adapters.meter import Meter
 from canfs.link.frame import Frame, Kind
 from canfs.link.node import open_node
 from canfs.link.options import NodeOptions, Role
@@ -76,6 +77,38 @@ async def test_socketcand_refusals(nursery, replies, complaint):
     url, _ = await socketcand(nursery, *replies)
     with pytest.raises(BusError, match=complaint):
         await find_bus(url).open()
+
+
+async def test_socketcand_that_closes_on_a_burst_gets_no_second_one(mock_clock, nursery):
+    url, _ = await socketcand(nursery, b"< hi >", b"< ok >", b"< ok >", b"")
+    bus, burst = find_bus(url), [Frame(0x1CEB8090, bytes(8))] * 24
+    port = await bus.open()
+    assert port.offer(burst) == 24
+    with pytest.raises(BusError, match="txqueuelen"):
+        await port.receive()
+    port.close()
+    port = await bus.open()
+    assert [port.offer(burst), port.offer(burst)] == [6, 0]
+    port.close()
+
+
+def test_each_overflow_slows_the_meter_and_a_close_while_idle_does_not():
+    meter = Meter(250_000)
+
+    def frames_in_a_second(start):
+        total = 0
+        for now in (start + n / 1000 for n in range(1000)):
+            total += (count := meter.room(24, now))
+            meter.sent(count, now)
+        return total
+
+    meter.closed(0)
+    assert frames_in_a_second(1) == 24_000
+    meter.closed(2)
+    assert frames_in_a_second(3) == pytest.approx(1830, abs=10)
+    meter.closed(4)
+    assert frames_in_a_second(5) == pytest.approx(0.7 * 1830, abs=10)
+    assert frames_in_a_second(4000) == 24_000
 
 
 async def test_socketcand_that_is_not_running():

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import trio
 
+from canfs.link.adapters.meter import Meter
 from canfs.link.frame import Frame, Kind
 from canfs.link.port import BusError
 
@@ -26,6 +27,7 @@ class SocketcandBus:
     def __init__(self, url: str, bitrate: int) -> None:
         self.label = url
         self.bitrate = bitrate
+        self._meter = Meter(bitrate)
         try:
             parts = urlsplit(url)
             self._host, self._port = parts.hostname or "", parts.port or DEFAULT_PORT
@@ -45,9 +47,8 @@ class SocketcandBus:
                     "start socketcand or 'canfs bus' there"
                 ) from error
             async with stream:
-                port = SocketcandPort(
-                    self.label, socket.socket(fileno=socket.dup(stream.socket.fileno()))
-                )
+                connection = socket.socket(fileno=socket.dup(stream.socket.fileno()))
+            port = SocketcandPort(self.label, connection, self._meter)
             try:
                 await port.shake_hands(self._channel)
             except BaseException:
@@ -58,8 +59,9 @@ class SocketcandBus:
 
 
 class SocketcandPort:
-    def __init__(self, label: str, connection: socket.socket) -> None:
+    def __init__(self, label: str, connection: socket.socket, meter: Meter) -> None:
         self._label = label
+        self._meter = meter
         self._socket = connection
         self._received = b""
         self._unsent = b""
@@ -94,10 +96,21 @@ class SocketcandPort:
             end = self._received.rfind(b">") + 1
             whole, self._received = self._received[:end], self._received[end:][-_LONGEST_ELEMENT:]
             if frames := _decode(whole):
+                self._meter.heard(len(frames), trio.current_time())
                 return frames
             await self._read()
 
     def offer(self, frames: Sequence[Frame]) -> int:
+        now = trio.current_time()
+        taken = self._write(frames[: self._meter.room(len(frames), now)])
+        self._meter.sent(taken, now)
+        return taken
+
+    def close(self) -> None:
+        trio.lowlevel.notify_closing(self._socket)
+        self._socket.close()
+
+    def _write(self, frames: Sequence[Frame]) -> int:
         if self._unsent:
             self._unsent = self._unsent[self._send(self._unsent) :]
             if self._unsent:
@@ -110,10 +123,6 @@ class SocketcandPort:
             # The frame that was cut counts as taken; its rest goes ahead of the next offer.
             self._unsent = text[sent : text.index(b">", sent - 1) + 1]
         return text.count(b"<", 0, sent)
-
-    def close(self) -> None:
-        trio.lowlevel.notify_closing(self._socket)
-        self._socket.close()
 
     async def _read(self) -> None:
         await trio.lowlevel.wait_readable(self._socket)
@@ -138,7 +147,10 @@ class SocketcandPort:
             raise self._closed() from error
 
     def _closed(self) -> BusError:
-        return BusError(f"{self._label}: the connection closed; check that socketcand is running")
+        cure = "check that socketcand is running"
+        if self._meter.closed(trio.current_time()):
+            cure += ", and that its interface has a long queue ('ip link set can0 txqueuelen 1000')"
+        return BusError(f"{self._label}: the connection closed; {cure}")
 
 
 def _encode(frame: Frame) -> str:
