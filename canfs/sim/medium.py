@@ -124,8 +124,9 @@ class Medium:
         self.advance()
         return background
 
-    def send(self, station: Station, frames: Sequence[Frame]) -> None:
-        now = self._clock()
+    def send(self, station: Station, frames: Sequence[Frame], age: float = 0.0) -> None:
+        """`age` is how long ago the station really sent them."""
+        now = self._clock() - age
         if not self.paced:
             self._frames += len(frames)
             for frame in frames:
@@ -170,10 +171,14 @@ class Medium:
         That is after a batch, or as the wire falls idle, since then somebody awaits an answer.
         """
         batch_end = self._next_end + BATCH_SECONDS
+        return max(self._next_end, min(batch_end, self.falls_idle_at))
+
+    @property
+    def falls_idle_at(self) -> float:
+        """When the last frame that is queued, but for background traffic, would end."""
         if not self._queued_bits:
-            return batch_end
-        idle_at = self._next_start + self._queued_bits / self.bitrate + _ROUNDING
-        return max(self._next_end, min(batch_end, idle_at))
+            return math.inf
+        return self._next_start + self._queued_bits / self.bitrate + _ROUNDING
 
     def _arbitrate(self, senders: list[Station]) -> Station:
         start = max(self._free_at, min(station.queue[0][1] for station in senders))

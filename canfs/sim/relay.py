@@ -1,7 +1,8 @@
 """The simulated bus between processes: a socketcand server on the loopback interface.
 
 This is a plain `select` loop. trio's timers round up to a millisecond, which is two frames, and
-the bus would add that to every turn of every conversation on it.
+the bus would add that to every turn of every conversation on it. A wire has no scheduler either,
+so frames count from when they reached the socket, and the last moments of a burst are polled.
 """
 
 import math
@@ -23,6 +24,7 @@ _MOST_CLIENTS = 250
 _QUEUE_FRAMES = 32
 """A client with this many waiting is not read from, so TCP holds it back."""
 _PACED_READ, _UNPACED_READ = 4096, 65536
+_POLLED_SECONDS = 0.0006
 
 
 class Relay:
@@ -109,6 +111,7 @@ class Relay:
     def _wanted(self) -> tuple[list[Client | socket.socket], list[Client], float]:
         """What to wait for: sockets to read, sockets to write, and a time."""
         now, wake = time.monotonic(), self.medium.next_delivery()
+        wake = min(wake, self.medium.falls_idle_at - _POLLED_SECONDS)
         readers: list[Client | socket.socket] = [self._listener, self._bell]
         writers = []
         for client in self._clients:
@@ -134,7 +137,7 @@ class Relay:
         if client.listening and not was_listening:
             self.medium.attach(client)
         if frames:
-            self.medium.send(client, frames)
+            self.medium.send(client, frames, client.age)
         if client.gone:
             self.medium.detach(client, drain=True)
             self._clients.remove(client)

@@ -2,7 +2,10 @@
 
 import re
 import socket
+import struct
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 from canfs.link.frame import Frame, Kind
 from canfs.sim.medium import Station
@@ -17,6 +20,10 @@ _MOST_UNSENT = 1 << 20
 # until the client says something, or for this long.
 _HANDSHAKE_PAUSE = 0.25
 
+_SO_TIMESTAMP = 29  # Linux's; Python does not name it
+_TIMEVAL = struct.Struct("@ll")
+_OLDEST_SECONDS = 0.05  # a stamp older than this is more likely a step of the clock
+
 _SEND = re.compile(rb"\s*< ?send ([0-9A-Fa-f]{1,8}) ([0-8])((?: +[0-9A-Fa-f]{1,2})*) *")
 
 
@@ -30,7 +37,11 @@ class Client(Station):
         super().__init__()
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self.socket = connection
+        self.age = 0.0
+        """How long the data of the last `read` had been waiting."""
         self.listening = False
         self.gone = False
         self.paused_until = 0.0
@@ -45,7 +56,8 @@ class Client(Station):
     def read(self, size: int, now: float) -> list[Frame]:
         """The frames that the client wants sent. Its other commands are answered here."""
         try:
-            data = self.socket.recv(size)
+            data, stamps, _, _ = self.socket.recvmsg(size, socket.CMSG_SPACE(_TIMEVAL.size))
+            self.age = _age(stamps[0][2]) if stamps else 0.0
         except BlockingIOError:
             return []
         except OSError:
@@ -96,6 +108,11 @@ class Client(Station):
             pass
         except OSError:
             self.unsent.clear()  # `read` finds it gone, after the last frames that it sent
+
+
+def _age(stamp: bytes) -> float:
+    seconds, microseconds = _TIMEVAL.unpack(stamp)
+    return float(min(max(time.time() - seconds - microseconds / 1e6, 0), _OLDEST_SECONDS))
 
 
 def _parse_send(command: bytes) -> Frame | None:
