@@ -159,16 +159,25 @@ class World:
             with trio.move_on_after(ENDS_WITHIN):
                 await self._sync(fs)
             if not self.spooled:
-                return
+                return await self._show_each_stick(fs)
             report = fs.report()
             if report.set_aside:
                 raise Violation(f"set aside for no good reason: {report.set_aside}")
             if not report.pending_operations:
-                return
+                return None
             if self.faults.swapped:
                 await self.faults.swap()
                 await trio.sleep(10)
         raise Violation(f"never delivered: {report}")
+
+    async def _show_each_stick(self, fs):
+        """Temporary files can go only from a stick that comes back."""
+        for _ in range(2 * self.faults.swapped):
+            await self.faults.swap()
+            await trio.sleep(10)
+            with contextlib.suppress(OSError):
+                await fs.list(())
+            await trio.sleep(20)
 
     async def _sync(self, fs):
         while True:
