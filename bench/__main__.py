@@ -47,7 +47,7 @@ def main():
     if unknown := [name for name in chosen if name not in ROWS]:
         parser.error(f"no row is called {unknown[0]}; choose from {', '.join(ROWS)}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    began, figures = time.monotonic(), []
+    began, stolen, figures = time.monotonic(), report.stolen_seconds(), []
     for name in chosen or ROWS:
         print(f"== {name}: {ROWS[name].__doc__} (at {time.monotonic() - began:.0f} s)", flush=True)
         for figure in measure(name):
@@ -56,9 +56,12 @@ def main():
             columns = f"{figure.work:<44}{figure.measured:<24}{figure.target:<14}{figure.beside}"
             print(f"{verdict:<5}{columns}", flush=True)
     seconds, misses = time.monotonic() - began, sum(not figure.met for figure in figures)
+    stolen = report.stolen_seconds() - stolen
     if not chosen:
-        report.write(figures, seconds)
-    print(f"{misses} of {len(figures)} targets missed, in {seconds:.0f} s")
+        report.write(figures, seconds, stolen)
+    print(
+        f"{misses} of {len(figures)} targets missed, in {seconds:.0f} s; steal time {stolen:.1f} s"
+    )
     return 1 if misses else 0
 
 

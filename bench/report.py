@@ -15,10 +15,12 @@ BEGIN, END = "<!-- written by scripts/bench -->", "<!-- end of scripts/bench's p
 _LABEL_WIDTH, _BAR_WIDTH, _LINE_HEIGHT = 290, 360, 22
 
 
-def write(figures, seconds):
+def write(figures, seconds, stolen):
     page = DOCS / "performance.md"
     before, rest = page.read_text().split(BEGIN)
-    part = f"\n{_machine(seconds)}\n\n![Speed and cost](performance.svg)\n\n{table(figures)}\n"
+    part = (
+        f"\n{_machine(seconds, stolen)}\n\n![Speed and cost](performance.svg)\n\n{table(figures)}\n"
+    )
     page.write_text(before + BEGIN + part + END + rest.split(END)[1])
     (DOCS / "performance.svg").write_text(chart(figures))
 
@@ -66,12 +68,18 @@ def _bar(figure, y, length, mark):
     ]
 
 
-def _machine(seconds):
+def stolen_seconds():
+    """Time for which a hypervisor has kept this machine's cores waiting."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def _machine(seconds, stolen):
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = model[1] if model else platform.machine()
     kernel = ".".join(platform.release().split(".")[:2])
     return (
         f"Measured on {time.strftime('%Y-%m-%d')} in {number(round(seconds / 60, 1))} minutes: "
         f"{len(os.sched_getaffinity(0))} cores of {processor}, Linux {kernel}, "
-        f"Python {platform.python_version()}."
+        f"Python {platform.python_version()}. "
+        f"A hypervisor kept the cores waiting for {stolen / seconds:.1%} of one core's time."
     )

@@ -9,6 +9,7 @@ import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 from canfs.link.frame import parse
 from canfs.link.transport import ETP_DATA, TP_DATA
@@ -131,7 +132,8 @@ def open_stage(paced=True):
         for name in ("usb", "mnt"):
             (folder / name).mkdir()
         undo.callback(_unmount, str(folder.resolve() / "mnt"))
-        os.environ.update(XDG_STATE_HOME=f"{folder}/state", XDG_CACHE_HOME=f"{folder}/cache")
+        homes = {"XDG_STATE_HOME": f"{folder}/state", "XDG_CACHE_HOME": f"{folder}/cache"}
+        undo.enter_context(mock.patch.dict(os.environ, homes))
         yield Stage(folder, undo.enter_context(Relay(0, BITRATE, paced).in_thread()), undo)
 
 
