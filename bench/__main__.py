@@ -59,9 +59,7 @@ def main():
     stolen = report.stolen_seconds() - stolen
     if not chosen:
         report.write(figures, seconds, stolen)
-    print(
-        f"{misses} of {len(figures)} targets missed, in {seconds:.0f} s; steal time {stolen:.1f} s"
-    )
+    print(f"{misses} of {len(figures)} missed, in {seconds:.0f} s; steal time {stolen:.1f} s")
     return 1 if misses else 0
 
 
