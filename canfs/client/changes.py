@@ -12,6 +12,7 @@ from canfs.client.exchange import Mishap
 from canfs.client.handles import Handle
 from canfs.client.naming import Naming
 from canfs.client.session import Session
+from canfs.client.volumes import root_attributes
 from canfs.protocol.codes import Access, Change, ErrorCode, Handling, OpenFlags
 from canfs.protocol.names import is_portable
 from canfs.protocol.requests import Delete, GetAttributes, Move, SetAttributes
@@ -48,7 +49,11 @@ class Changes:
 
     async def delete(self, path: Path, is_dir: bool) -> None:
         async def happened() -> bool:
-            return not await self._exists(path)
+            if await self._exists(path):
+                return False
+            if await root_attributes(self._session, self._naming.volume) is None:
+                raise Refused(ErrorCode.MEDIA_NOT_PRESENT)  # it may have left with its stick
+            return True
 
         await self._once(Delete(Handling.FORCE, self._naming.encode(path, is_dir=is_dir)), happened)
 

@@ -18,7 +18,7 @@ _LONGEST_PATH = 4096
 
 class Naming:
     def __init__(self, volume: str, rules: NameRules, version: int, case_sensitive: bool) -> None:
-        self._volume = volume
+        self.volume = volume
         self._rules = rules
         # What is on the volume can be reached, even if we would not create such a name.
         self._lenient = replace(rules, max_length=MAX_NAME, short=False)
@@ -39,7 +39,7 @@ class Naming:
         """Always absolute: a restarted server's current directory may be on another volume."""
         rules = self._rules
         names = [self._check(name, rules if rules.allows(name) else self._lenient) for name in path]
-        encoded = rules.encode(build_path(self._volume, names, folder=is_dir))
+        encoded = rules.encode(build_path(self.volume, names, folder=is_dir))
         if len(encoded) > _LONGEST_PATH:
             raise os_error(errno.ENAMETOOLONG, path)
         return encoded

@@ -5,11 +5,11 @@ import pytest
 import trio
 
 from canfs.sim.bus import SimBus
-from canfs.store import Unreachable
+from canfs.store import Unreachable, VolumeGone
 from tests.support.raw_peer import text
 from tests.support.rig import open_rig, open_server_rig
 from tests.support.stores import get, noise, put
-from tests.support.terminal import Terminal
+from tests.support.terminal import Stick, Terminal
 
 FILE = ("F",)
 
@@ -180,3 +180,19 @@ async def test_a_write_that_shrinks_after_it_landed_counts_all_that_landed(autoj
         assert await store.write(FILE, 0, data) == len(data)
         assert rig.terminal.count("write") > 2
         assert await get(store, FILE) == data
+
+
+async def test_an_unanswered_delete_is_not_taken_for_done_because_the_stick_left(autojump_clock):
+    async with open_rig(Terminal(files={"F": b"abc"})) as rig:
+        store, first = await rig.client.store(), rig.terminal.stick
+
+        async def swap_unseen():
+            await trio.sleep(1)
+            rig.terminal.swap(Stick("OTHER"), announce=False)
+            rig.bus.outage = False
+
+        rig.bus.outage = True
+        rig.nursery.start_soon(swap_unseen)
+        with pytest.raises(VolumeGone):
+            await store.remove(FILE, is_dir=False)
+        assert first.tree() == {"F": b"abc"}
