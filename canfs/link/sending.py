@@ -95,6 +95,7 @@ class Addressed(Outgoing):
         self._grant_echoed = False
         self._repeats = 0
         self._held_since = math.inf
+        self._prepared: tuple[int, list[Frame]] = (0, [])
 
     def start(self, now: float) -> None:
         op = Op.ETP_RTS if self.channel.extended else Op.RTS
@@ -126,6 +127,10 @@ class Addressed(Outgoing):
         queued = 2 * (self.drained_at - now)
         wait = T3_NEXT_GRANT if self.ready else self._patience.limit(T3_NEXT_GRANT)
         self.deadline = now + queued + wait
+        if not self.ready:
+            # Made while the wire is busy, since it idles from the next grant until we answer.
+            count = min(self.largest_grant, self._total - self._released)
+            self._prepared = self._released, self._packets(self._released, count)
 
     def expire(self, now: float) -> None:
         if self._grant_echoed:
@@ -156,7 +161,7 @@ class Addressed(Outgoing):
             self._abort(Reason.TOO_MANY_REPEATS)
         else:
             count = min(grant[1], self._total - first)
-            self.ready = self.channel.packets(self._payload, first, count)
+            self.ready = self._packets(first, count)
             if self.channel.extended:
                 offset = bytes([count]) + first.to_bytes(3, "little")
                 self.ready.insert(0, self.channel.control(Op.ETP_DPO, offset))
@@ -165,6 +170,12 @@ class Addressed(Outgoing):
             self._grant, self._granted_at, self._grant_echoed = grant, now, False
             self._held_since, self.drained_at = math.inf, now
             self.deadline = now + T3_NEXT_GRANT
+
+    def _packets(self, first: int, count: int) -> list[Frame]:
+        start, frames = self._prepared
+        if start == first and count <= len(frames):
+            return frames[:count]
+        return self.channel.packets(self._payload, first, count)
 
     def _abort(self, reason: Reason) -> None:
         self._emit(self.channel.abort(reason))

@@ -125,11 +125,11 @@ class SocketcandPort:
         return text.count(b"<", 0, sent)
 
     async def _read(self) -> None:
-        await trio.lowlevel.wait_readable(self._socket)
         try:
-            data = self._socket.recv(65536)
             # Else a server without TCP_NODELAY stalls for 40 ms at each turn of a transfer.
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+            await trio.lowlevel.wait_readable(self._socket)
+            data = self._socket.recv(65536)
         except BlockingIOError:
             return
         except OSError as error:
