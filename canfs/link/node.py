@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from canfs.link import ecu
-from canfs.link.batching import time_to_gather
+from canfs.link.batching import time_to_gather, time_to_stir
 from canfs.link.claim import (
     ADDRESS_CLAIMED,
     COMMANDED_ADDRESS,
@@ -233,6 +233,8 @@ class Node:
                 wake = self._transmitter.flush(self._port, self._transfers.outgoing.values(), now)
             except BusError as error:
                 self._lose_bus(error)
+        if self._pacer.flat_out:
+            wake = min(wake, time_to_stir(self._transfers, now))
         if self._transfers.owes_grant:
             wake = min(wake, self._pacer.clear_at)
         self._timer.deadline = min(wake, self._claim.deadline, self._transfers.deadline)

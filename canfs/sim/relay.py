@@ -24,7 +24,7 @@ _MOST_CLIENTS = 250
 _QUEUE_FRAMES = 32
 """A client with this many waiting is not read from, so TCP holds it back."""
 _PACED_READ, _UNPACED_READ = 4096, 65536
-_POLLED_SECONDS = 0.0006
+_POLLED_SECONDS = 0.0012
 
 
 class Relay:
