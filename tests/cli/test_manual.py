@@ -118,3 +118,14 @@ async def test_each_reason_for_no_server_reads_as_the_page_says(
 def test_the_sample_trace_is_real():
     (sample,) = blocks("troubleshooting", "text")
     assert set(sample.splitlines()) <= set(TOLD.splitlines())
+
+
+def test_every_link_leads_somewhere_and_the_readme_names_every_page():
+    readme, pages = PROJECT / "README.md", sorted((PROJECT / "docs").glob("*.md"))
+    assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []
+    for source in (readme, *pages):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", source.read_text()):
+            text = (source.parent / (path or source.name)).read_text()
+            headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+            assert not anchor or anchor in anchors, (source.name, anchor)
