@@ -123,7 +123,7 @@ class Connection:
         elif original.is_dir:
             raise os_error(errno.ENOTDIR, new)
         with naming(old, new):
-            await store.copy(old, new, is_dir=original.is_dir, replace=existing is not None)
+            await self._filesystem.copy(old, new, is_dir=original.is_dir, replace=bool(existing))
             self._fresh(new)
 
     async def delete(

@@ -135,6 +135,14 @@ class RemoteFilesystem:
             raise os_error(errno.EXDEV, source)
         await self._call(volume, lambda tree: tree.rename(old, new, replace))
 
+    async def copy(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
+        """See `Tree.copy`."""
+        volume, old = await self._locate(source)
+        other, new = await self._locate(target, creating=True)
+        if volume != other:
+            raise os_error(errno.EXDEV, source)
+        await self._call(volume, lambda tree: tree.copy(old, new, is_dir=is_dir, replace=replace))
+
     async def set_metadata(self, path: Path, change: Metadata) -> None:
         volume, inner = await self._locate(path)
         await self._call(volume, lambda tree: tree.set_metadata(inner, change))

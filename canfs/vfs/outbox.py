@@ -54,6 +54,9 @@ class Outbox:
     """Bytes are taken, then sent, then safe. `run` moves them along.
 
     A failure drops all that is not safe and counts in `failures`. The outbox then works again.
+
+    The store tells of a loss only once. So others touch `path` only inside `paused`, and an outbox
+    keeps off a path that may be another file's.
     """
 
     def __init__(
@@ -84,6 +87,7 @@ class Outbox:
         self._close_at = math.inf
         self._opened_at = 0.0
         self._lost = False
+        self._has_path = True
         self._replays = 0
         self._pause = trio.Lock()
 
@@ -112,6 +116,10 @@ class Outbox:
     def set_size(self, size: int) -> None:
         """Take the server's word, while nothing is pending."""
         self.size = self._end = size
+
+    def give_up_path(self) -> None:
+        """Call while paused. From here on, nothing may be taken and reads are empty."""
+        self._has_path = False
 
     # Taking changes
 
@@ -200,6 +208,8 @@ class Outbox:
             self.changes.announce()
             await self.changes.until(is_sent)
             async with self.lock:
+                if not self._has_path:
+                    return b""
                 try:
                     if reopen and not self.dirty:
                         await self._store.commit(self.path)
@@ -274,7 +284,8 @@ class Outbox:
 
     async def checkpoint(self) -> None:
         """Commit what was sent, after which it need not be kept."""
-        await self._store.commit(self.path)
+        if self._has_path:
+            await self._store.commit(self.path)
         changed = self.dirty
         span = Span(self._opened_at, trio.current_time(), wrote=bool(self._sent))
         self._forget_sent()

@@ -120,6 +120,14 @@ class Tree:
                 await self._listings.find(target, fresh=True)  # it is newer than our listing
                 await self._rename(source, target, replace)
 
+    async def copy(self, old: Path, new: Path, *, is_dir: bool, replace: bool) -> None:
+        """The server's own copy, with its rules. Neither path may be within the other."""
+        source, target = self._place(old), self._place(new)
+        async with self._locks.hold(source.key, target.key), AsyncExitStack() as stack:
+            for place in (source, target):
+                await self._pause_below(stack, place)
+            await insist(self.store.copy, old, new, is_dir=is_dir, replace=replace)
+
     async def set_metadata(self, path: Path, change: Metadata) -> None:
         place = self._place(path)
         self._require_writable(path)
@@ -266,11 +274,15 @@ class Tree:
         if (node := self._open_node(place)) is None:
             return True
         await stack.enter_async_context(node.outbox.paused())
-        entry = await self._listings.find(place, fresh=bool(node.readers))
+        entry = None
+        with suppress(FileNotFoundError, NotADirectoryError):
+            entry = await self._listings.find(place, fresh=bool(node.readers))
         node.adopt(entry or dataclasses.replace(node.entry, size=0))
-        there = await stack.enter_async_context(unlinking(node, keep_name=keep_name))
         await insist(self.store.commit, place.path)
-        return there
+        return await stack.enter_async_context(unlinking(node, keep_name=keep_name))
+
+    def _nodes_below(self, place: Place) -> list[Node]:
+        return [n for n in self._nodes if not n.unlinked and is_within(n.place.key, place.key)]
 
     # Renaming
 
@@ -298,8 +310,10 @@ class Tree:
             if occupant and occupant.is_dir:
                 await self._remove_folder(target)
                 occupant = None
-            elif source.key != target.key:
-                await self._give_up_name(stack, target, keep_name=True)
+            if source.key != target.key:
+                # Below a folder, these are files that someone else removed while we had them open.
+                for node in self._nodes_below(target):
+                    await self._give_up_name(stack, node.place, keep_name=True)
             if source.path != target.path:
                 try:
                     await self._move(source, entry, target, occupant)
@@ -315,7 +329,7 @@ class Tree:
 
     async def _pause_below(self, stack: AsyncExitStack, place: Place) -> list[Node]:
         """A file that has just lost data must not go on to replace a whole one."""
-        nodes = [n for n in self._nodes if not n.unlinked and is_within(n.place.key, place.key)]
+        nodes = self._nodes_below(place)
         for node in nodes:
             failures = node.outbox.failures
             await stack.enter_async_context(node.outbox.paused())

@@ -43,6 +43,8 @@ async def unlinking(node: Node, *, keep_name: bool) -> AsyncIterator[bool]:
     finally:
         if scratch or parked:
             node.unlinked, node.scratch = looked, scratch
+        if scratch:
+            node.outbox.give_up_path()
         if parked:
             node.move_to(parked)
 

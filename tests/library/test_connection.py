@@ -189,3 +189,25 @@ async def test_both_ends_take_a_python_can_bus_and_leave_it_open(tmp_path):
         one.send(can.Message(arbitration_id=1))
         assert 1 in (message.arbitration_id for message in iter(lambda: other.recv(0), None))
     assert (tmp_path / "a").read_bytes() == bytes(range(256)) * 8
+
+
+async def test_a_copy_leaves_a_writer_to_replay_what_the_server_lost(terminal, autojump_clock):
+    under_way = trio.Event()
+
+    def forget_at_close(request):
+        under_way.set()
+        if request.command == "close" and "D/NEW" in terminal.stick.tree():
+            terminal.before = None
+            terminal.forget("nothing")
+
+    async with connected(terminal) as tractor:
+        await tractor.list("/D")
+        terminal.before = forget_at_close
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(tractor.copy, "/D", "/COPY")
+            await under_way.wait()
+            file = await tractor.open("/D/NEW", "xb")
+        await file.aclose()
+    assert terminal.before is None
+    assert terminal.stick.get("D/NEW") == b""
+    assert terminal.stick.get("COPY/B.TXT") == b"beta"

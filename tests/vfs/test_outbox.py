@@ -245,3 +245,26 @@ async def test_an_overdue_backlog_is_not_committed_message_by_message(autojump_c
             shell.terminal.stall = 5
             await file.write(0, BIG[:16_000])
         assert shell.terminal.count("close") - closes <= 3
+
+
+async def unlink_it(shell):
+    await shell.fs.unlink(at("D/F"))
+
+
+async def rename_over_it(shell):
+    await shell.put("G", b"")
+    await shell.mv("G", "D/F")
+
+
+@pytest.mark.parametrize("take_name", [unlink_it, rename_over_it])
+async def test_closing_a_nameless_file_leaves_its_successor_to_replay(autojump_clock, take_name):
+    async with mounted(Terminal(files={"D/F": b"old"})) as shell:
+        old = await shell.fs.open(at("D/F"), os.O_RDWR)
+        await take_name(shell)
+        async with shell.open("D/F", APPEND) as new:
+            await new.write(0, b"a line")
+            await trio.sleep(1.5)
+            assert shell.stick.get("D/F") == b"a line"
+            shell.terminal.forget("nothing")
+            await old.release()
+        assert shell.stick.tree() == {"D": None, "D/F": b"a line"}

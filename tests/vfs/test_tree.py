@@ -284,6 +284,17 @@ async def test_a_file_removed_on_the_server_keeps_off_its_successor(autojump_clo
         assert shell.stick.tree() == {"F": b"new"}
 
 
+@pytest.mark.parametrize("removed", ["D", "D/F"])
+async def test_it_keeps_off_a_successor_that_came_with_its_folder(autojump_clock, removed):
+    async with mounted(Terminal(files={"D/F": b"old", "E/F": b"new"})) as shell:
+        async with shell.open("D/F", os.O_RDWR) as file:
+            await trio.sleep(5)
+            shell.stick.delete(removed)
+            await shell.mv("E", "D")
+            await file.write(0, b"OLD")
+        assert shell.stick.tree() == {"D": None, "D/F": b"new"}
+
+
 async def test_a_stopped_read_is_not_a_short_one(autojump_clock):
     async def read():
         with fails(errno.EINTR):
