@@ -35,8 +35,8 @@ class SimBus(Medium):
         """A way onto this bus that can be unplugged by itself."""
         return Adapter(self)
 
-    def send(self, station: Station, frames: Sequence[Frame], age: float = 0.0) -> None:
-        super().send(station, frames, age)
+    def send(self, station: Station, frames: Sequence[Frame], at: float = math.inf) -> None:
+        super().send(station, frames, at)
         self._set_alarms()
 
     def detach(self, station: Station, *, drain: bool = False) -> None:

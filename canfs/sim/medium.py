@@ -124,9 +124,9 @@ class Medium:
         self.advance()
         return background
 
-    def send(self, station: Station, frames: Sequence[Frame], age: float = 0.0) -> None:
-        """`age` is how long ago the station really sent them."""
-        now = self._clock() - age
+    def send(self, station: Station, frames: Sequence[Frame], at: float = math.inf) -> None:
+        """`at` is when the station really sent them, if that was earlier."""
+        now = min(self._clock(), at)
         if not self.paced:
             self._frames += len(frames)
             for frame in frames:

@@ -137,7 +137,7 @@ class Relay:
         if client.listening and not was_listening:
             self.medium.attach(client)
         if frames:
-            self.medium.send(client, frames, client.age)
+            self.medium.send(client, frames, client.arrived_at)
         if client.gone:
             self.medium.detach(client, drain=True)
             self._clients.remove(client)

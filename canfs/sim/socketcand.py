@@ -40,8 +40,8 @@ class Client(Station):
         with suppress(OSError):
             connection.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self.socket = connection
-        self.age = 0.0
-        """How long the data of the last `read` had been waiting."""
+        self.arrived_at = 0.0
+        """When the data of the last `read` reached the socket, by the monotonic clock."""
         self.listening = False
         self.gone = False
         self.paused_until = 0.0
@@ -57,7 +57,8 @@ class Client(Station):
         """The frames that the client wants sent. Its other commands are answered here."""
         try:
             data, stamps, _, _ = self.socket.recvmsg(size, socket.CMSG_SPACE(_TIMEVAL.size))
-            self.age = _age(stamps[0][2]) if stamps else 0.0
+            age = _age(stamps[0][2]) if stamps else 0.0
+            self.arrived_at = time.monotonic() - age
         except BlockingIOError:
             return []
         except OSError:

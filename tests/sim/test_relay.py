@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 import can
 import pytest
 
+from canfs.sim import socketcand
 from canfs.sim.relay import Relay
 
 FRAME = b"< send 1CEB8090 8 01 02 03 04 05 06 07 08 >"
@@ -74,6 +75,24 @@ def test_frames_take_their_wire_time_and_outlive_their_sender():
     messages = list(can.CanutilsLogReader(io.StringIO(log.getvalue())))
     assert [message.arbitration_id for message in messages] == [0x1CEB8090] * 300
     assert messages[1].timestamp - messages[0].timestamp == pytest.approx(560e-6, abs=20e-6)
+
+
+def test_the_wire_does_not_wait_for_the_relay_to_parse(monkeypatch):
+    parse, parsed_at = socketcand._parse_send, []
+
+    def parse_slowly(command):
+        time.sleep(0.1)
+        parsed_at.append(time.monotonic())
+        return parse(command)
+
+    monkeypatch.setattr(socketcand, "_parse_send", parse_slowly)
+    relay = Relay()
+    log = relay.medium.tap()
+    with relay.in_thread(), join(relay) as receiver, join(relay) as sender:
+        sender.sendall(FRAME)
+        elements(receiver, 1)
+    [(ended_at, _)] = log
+    assert ended_at < parsed_at[0] - 0.09
 
 
 def test_a_full_queue_holds_the_sender_back():
