@@ -7,9 +7,9 @@ import statistics
 
 import trio
 
-from canfs.link.adapters import find_bus
-from canfs.link.node import open_node
-from canfs.link.options import NodeOptions, Role
+from canfs.isobus.link.adapters import find_bus
+from canfs.isobus.link.node import open_node
+from canfs.isobus.link.options import NodeOptions, Role
 from tests.support.j1939 import PGN, kernel_receive, kernel_send, kernel_socket
 
 DATA = random.Random(0).randbytes(16_000)

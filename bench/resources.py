@@ -6,7 +6,7 @@ import statistics
 from bench.figure import Figure, number
 from bench.speed import CHECK, COPIES
 from bench.stage import BITRATE, open_stage, peak_megabytes
-from canfs.link.wire import TYPICAL_FRAME_BITS
+from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
 from tests.support.processes import CANFS
 
 _WIRE_RATE = 7 * BITRATE / TYPICAL_FRAME_BITS

@@ -6,7 +6,7 @@ import time
 
 from bench.figure import OF_THE_WIRE, Figure, number
 from bench.stage import BITRATE, cpu_seconds, open_stage
-from canfs.link.wire import frame_bits
+from canfs.isobus.link.wire import frame_bits
 
 COPIES = {"to the server": "cp up mnt/", "from the server": "cp mnt/down ."}
 CHECK = "cmp up usb/up; cmp down usb/down"

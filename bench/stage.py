@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
-from canfs.link.frame import parse
-from canfs.link.transport import ETP_DATA, TP_DATA
-from canfs.link.wire import frame_bits
+from canfs.isobus.link.frame import parse
+from canfs.isobus.link.transport import ETP_DATA, TP_DATA
+from canfs.isobus.link.wire import frame_bits
+from canfs.isobus.sim.relay import Relay
 from canfs.mount import mountpoint
-from canfs.sim.relay import Relay
 from tests.support.processes import CANFS, running_server, running_service, running_terminal
 
 BITRATE = 250_000

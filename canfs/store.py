@@ -1,11 +1,14 @@
 """What a weak remote store offers.
 
-The store is slow and FAT-like: it cannot set a time, cut a file to a length or leave a hole, and
-only `commit` makes written data safe. Failures are `OSError`s with the usual errno, or one of the
-classes here. Every call may be cancelled; a change that was already under way still happens.
+The store is slow and FAT-like: it cannot leave a hole, only `commit` makes written data safe, and
+what else it can do is in its `Traits`. Others change it too, at any moment. Failures are `OSError`s
+with the usual errno, or one of the classes here. Every call may be cancelled; a change that was
+already under way still happens.
 """
 
+import builtins
 import errno
+import hashlib
 import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -25,6 +28,11 @@ def os_error(code: int, path: Path | None = None) -> OSError:
     return OSError(code, os.strerror(code), "/" + "/".join(path))
 
 
+def digest(block: bytes) -> bytes:
+    """What `Store.digests` gives for a block."""
+    return hashlib.blake2b(block, digest_size=16).digest()
+
+
 class Unreachable(ConnectionError):
     """The server or the volume is away for now. A change that raised this may have happened."""
 
@@ -32,8 +40,18 @@ class Unreachable(ConnectionError):
         super().__init__(errno.EIO, reason)
 
 
+class Interrupted(Unreachable):
+    """The server is back, but perhaps with another medium. See `Store.trust`."""
+
+    def __init__(self) -> None:
+        super().__init__("the server was away, and may have another stick now")
+
+
 class VolumeGone(OSError):
-    """This store's volume was taken out. The store never works again: ask its `Source` anew."""
+    """The volume was taken out, or another server took its server's place.
+
+    The store never works again: ask its `Source` anew.
+    """
 
     def __init__(self, reason: str) -> None:
         super().__init__(errno.EIO, reason)
@@ -82,11 +100,59 @@ class Volume:
     removable: bool
 
 
+@dataclass(frozen=True, slots=True)
+class Traits:
+    """What a store can do beyond the least. A call that it lacks raises EOPNOTSUPP."""
+
+    truncates: bool = False
+    sets_times: bool = False
+    copies: bool = False
+    """Worth trying: a server may still refuse."""
+    digests: bool = False
+    longest_name: int = 254
+
+
+@dataclass(frozen=True, slots=True)
+class LinkStatus:
+    """For `canfs status`. None where a back end has no such thing, or does not know yet."""
+
+    server: str | None = None
+    address: int | None = None
+    version: int | None = None
+    volume: str | None = None
+    connected: bool = False
+    rate: float = 0.0
+    retries: int = 0
+    load: float = 0.0
+    saved_bytes: int = 0
+    """File bytes that compression kept off the line."""
+
+
 class Store(Protocol):
     """One volume of one server, and never any other."""
 
     @property
     def volume(self) -> Volume: ...
+
+    @property
+    def traits(self) -> Traits:
+        """As far as is known now. They may change whenever the server restarts."""
+
+    @property
+    def gone(self) -> bool:
+        """Whether every call raises `VolumeGone`."""
+
+    @property
+    def interruptions(self) -> int:
+        """Grows whenever the server was lost or may have restarted: the medium may be another."""
+
+    def trust(self, interruptions: int) -> None:
+        """Change the medium only while `interruptions` stays at this count.
+
+        Once it has moved on, nothing that changes a file by its path is sent or repeated, opening
+        it for writing included: the call raises `Interrupted`, and may have happened before the
+        interruption. Until the first `trust`, nothing is refused.
+        """
 
     @property
     def chunk_size(self) -> int:
@@ -115,6 +181,14 @@ class Store(Protocol):
     async def read(self, path: Path, offset: int, size: int) -> bytes:
         """Up to `size` bytes; none only at or past the end. `commit` lets go of the file."""
 
+    async def digests(
+        self, path: Path, offset: int, block_size: int, count: int
+    ) -> builtins.list[bytes]:
+        """The `digest` of each of `count` blocks from `offset`, or of fewer if the file ends.
+
+        The file's last block may be short. `block_size` is from 256 to 65,536.
+        """
+
     async def open_for_writing(self, path: Path, *, create: bool = False) -> int:
         """Become the file's one writer, if not yet, and return its true size.
 
@@ -129,6 +203,9 @@ class Store(Protocol):
 
         An `offset` past the end is EINVAL.
         """
+
+    async def truncate(self, path: Path, size: int) -> None:
+        """Cut an existing file down to `size`, and become its writer. It never grows a file."""
 
     async def commit(self, path: Path) -> None:
         """Close the file on the server, making it safe. Free if it is not open."""
@@ -154,6 +231,9 @@ class Store(Protocol):
     ) -> None:
         """Set the server's own attributes. None leaves one as it is."""
 
+    async def set_time(self, path: Path, mtime_ns: int, *, is_dir: bool) -> None:
+        """Set the stamp, as finely as the store can, committing first."""
+
 
 class Source(Protocol):
     """A server that comes and goes, and whose volumes do.
@@ -168,6 +248,14 @@ class Source(Protocol):
 
     async def wait_online(self) -> None:
         """Wait, without a timeout, until `online`."""
+
+    async def connect(self) -> None:
+        """Wait the usual few seconds for a server, or raise what there is instead and the cure."""
+
+    def status(self) -> LinkStatus: ...
+
+    async def eject(self, volume: str) -> None:
+        """Have the volume made safe to remove. EOPNOTSUPP where there is no such thing."""
 
     async def volumes(self) -> list[str]:
         """The names of the volumes that are there now."""

@@ -9,7 +9,7 @@ import click
 
 from canfs.cli import options
 from canfs.cli.errors import Exit, Failure
-from canfs.sim.relay import HOST, Relay
+from canfs.isobus.sim.relay import HOST, Relay
 
 _SOCKETCAND_PORT = 29536
 

@@ -13,9 +13,9 @@ from pathlib import Path
 from types import FrameType
 
 from canfs.cli.errors import Exit, Failure
+from canfs.isobus.sim import tractor
+from canfs.isobus.sim.relay import Relay
 from canfs.mount import mountpoint
-from canfs.sim import tractor
-from canfs.sim.relay import Relay
 
 STICK, MOUNT = "usb", "tractor"
 

@@ -11,7 +11,7 @@ from enum import IntEnum
 import click
 
 from canfs.cli.logs import escape
-from canfs.link.port import BusError
+from canfs.errors import BusError
 from canfs.store import Unreachable, VolumeGone, WritesLost
 
 _log = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ from rich.filesize import decimal
 import canfs
 from canfs.cli import logs, options, toolbox
 from canfs.cli.signals import run_job
-from canfs.client import scan as scanning
-from canfs.client.options import ClientOptions
+from canfs.isobus.client import scan as scanning
+from canfs.isobus.client.options import ClientOptions
+from canfs.isobus.link.adapters import find_bus
 from canfs.library.connection import walk
 from canfs.library.paths import join, split
-from canfs.link.adapters import find_bus
 
 
 @click.command(

@@ -31,7 +31,11 @@ def to_stderr_for_job(verbose: int) -> None:
     Only someone watching is told of an outage that may yet pass.
     """
     to_stderr(verbose)
-    muted = ("canfs.vfs",) if sys.stderr.isatty() else ("canfs.vfs", "canfs.client", "canfs.link")
+    muted = (
+        ("canfs.vfs",)
+        if sys.stderr.isatty()
+        else ("canfs.vfs", "canfs.isobus.client", "canfs.isobus.link")
+    )
     if not verbose:
         logging.getLogger().handlers[0].addFilter(lambda record: not record.name.startswith(muted))
 

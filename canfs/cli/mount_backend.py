@@ -13,13 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from canfs.cli import options
+from canfs import backends
 from canfs.cli.errors import describe
-from canfs.client.client import Client, open_client
-from canfs.link.adapters import find_bus
 from canfs.mount.control import Result, Status
 from canfs.mount.errors import MountError
-from canfs.store import Unreachable
+from canfs.store import Source, Unreachable
 from canfs.vfs.filesystem import RemoteFilesystem, open_filesystem
 from canfs.vfs.interface import Filesystem
 from canfs.xdg import cache_dir, state_dir
@@ -40,7 +38,7 @@ _GLANCE_SECONDS = 0.05
 class Backend:
     bus: str
     path: str
-    client: Client
+    client: Source
     volume: str | None
     filesystem: Filesystem
     spool: "Spool | None"
@@ -107,18 +105,18 @@ def spool_folder(bus: str, path: str) -> Path:
 
 @asynccontextmanager
 async def open_backend(bus: str, path: str, flags: Mapping[str, Any]) -> AsyncIterator[Backend]:
-    adapter = find_bus(bus, flags["bitrate"])
     wait = flags["wait"] or flags["spool"]
     view = {"volume": flags["volume"], "all_volumes": flags["all_volumes"]}
     _check_hidden_folders(path)
     async with AsyncExitStack() as stack:
         client = await stack.enter_async_context(
-            open_client(adapter, options.client_options(flags), wait=wait)
+            backends.open_source(bus, backends.ClientOptions.among(flags), wait=wait)
         )
         if wait:
             await trio.sleep(_GLANCE_SECONDS)
         else:
-            await client.connect(volume=flags["volume"])
+            await client.connect()
+            await client.store(flags["volume"])
         filesystem = await stack.enter_async_context(
             open_filesystem(
                 client,
@@ -154,7 +152,7 @@ def _check_hidden_folders(path: str) -> None:
 
 async def _enter_spool(
     stack: AsyncExitStack,
-    client: Client,
+    client: Source,
     filesystem: RemoteFilesystem,
     folder: Path,
     view: Mapping[str, Any],

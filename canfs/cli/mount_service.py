@@ -11,10 +11,10 @@ from canfs.cli.errors import Exit, Failure, describe
 from canfs.cli.mount_backend import open_backend
 from canfs.cli.mount_options import Extras
 from canfs.cli.signals import run_service
-from canfs.link.tasks import open_service_nursery
 from canfs.mount.attributes import Ownership
 from canfs.mount.session import MountOptions, Session
 from canfs.notify import notify
+from canfs.tasks import open_service_nursery
 
 log = logging.getLogger(__name__)
 

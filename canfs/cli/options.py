@@ -1,7 +1,7 @@
 """The arguments that several commands share.
 
 Each decorator adds plain keyword parameters, and each parameter's `type` converts a string by
-itself, so `mount -o` can spell them too. `node_options` and `client_options` gather the values.
+itself, so `mount -o` can spell them too. `backends` has the types that gather the values.
 """
 
 from __future__ import annotations
@@ -14,11 +14,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from canfs.link.name import MAX_MANUFACTURER
+from canfs.isobus.link.name import MAX_MANUFACTURER
 
 if TYPE_CHECKING:
-    from canfs.client.options import ClientOptions
-    from canfs.link.options import NodeOptions
+    from canfs.isobus.link.options import NodeOptions
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -176,22 +175,11 @@ client_flags = stack(
 
 
 def node_options(values: Mapping[str, Any]) -> NodeOptions:
-    from canfs.link.options import NodeOptions
+    from canfs.isobus.link.options import NodeOptions
 
     return NodeOptions(
         address=values["address"],
         manufacturer=values["manufacturer"],
         max_load=values["max_load"],
         window=values["window"],
-    )
-
-
-def client_options(values: Mapping[str, Any]) -> ClientOptions:
-    from canfs.client.options import ClientOptions
-
-    return ClientOptions(
-        node=node_options(values),
-        server=values["server"],
-        timeout=values["timeout"],
-        max_message=values["max_message"],
     )

@@ -12,8 +12,8 @@ import canfs
 from canfs.cli import logs, options
 from canfs.cli.signals import run_service
 from canfs.library.roles import volume_name
-from canfs.link.tasks import open_service_nursery
 from canfs.notify import notify
+from canfs.tasks import open_service_nursery
 
 
 @click.command(

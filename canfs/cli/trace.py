@@ -12,9 +12,9 @@ import trio
 
 from canfs.cli import logs, options
 from canfs.cli.signals import run_service
-from canfs.cli.tracing.narrator import Narrator
-from canfs.link.adapters import find_bus
-from canfs.link.port import Bus
+from canfs.isobus.link.adapters import find_bus
+from canfs.isobus.link.port import Bus
+from canfs.isobus.trace.narrator import Narrator
 
 _log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ def _is_log(source: str) -> bool:
 
 
 def _replay(path: Path, everything: bool) -> None:
-    from canfs.cli.tracing.log_files import read_log  # python-can is slow to load
+    from canfs.isobus.trace.log_files import read_log  # python-can is slow to load
 
     narrators: dict[str, Narrator] = defaultdict(lambda: Narrator(everything=everything))
     start = None

@@ -11,7 +11,6 @@ from datetime import UTC, datetime
 import trio
 
 from canfs import store as stores
-from canfs.client.client import Client
 from canfs.library.file import File, flags_of
 from canfs.library.paths import RemotePath, join, naming, split, temporary_name
 from canfs.store import Path, Source, Store, os_error
@@ -41,8 +40,7 @@ class Connection:
     Nothing is cached: `list` and `stat` ask the server, which sees written data once it is flushed.
     """
 
-    def __init__(self, client: Client, source: Source, filesystem: RemoteFilesystem) -> None:
-        self._client = client
+    def __init__(self, source: Source, filesystem: RemoteFilesystem) -> None:
         self._source = source
         self._filesystem = filesystem
         self._files: set[File] = set()
@@ -163,7 +161,7 @@ class Connection:
         """Ask the server to make the volume safe to remove, and wait until it is."""
         store = await store_of(self)
         await self._filesystem.sync()
-        await self._client.eject(store.volume.name)
+        await self._source.eject(store.volume.name)
 
     async def _open(self, path: Path, flags: int) -> File:
         file = File(await self._filesystem.open(path, flags), path, flags, self._files.discard)

@@ -15,13 +15,13 @@ from dataclasses import asdict, dataclass
 
 import trio
 
+from canfs import disk
 from canfs.library import transfers
 from canfs.library.connection import Connection, Entry, store_of, walk
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split
 from canfs.library.transfers import Failures, Observer, Tally
 from canfs.store import STAMP_RESOLUTION, Path
-from canfs.vfs import disk
 
 _CHECKPOINT_SECONDS = 2
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY

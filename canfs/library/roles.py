@@ -10,13 +10,9 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from canfs.client.client import open_client
-from canfs.client.options import ClientOptions
+from canfs import backends
 from canfs.library.connection import Connection, close
-from canfs.link.adapters import find_bus
-from canfs.link.options import NodeOptions
-from canfs.server import ServerConfig, run_server
-from canfs.store import Source, Store, Unreachable
+from canfs.store import LinkStatus, Source, Store, Unreachable
 from canfs.vfs.filesystem import open_filesystem
 
 if TYPE_CHECKING:
@@ -44,15 +40,23 @@ async def connect(
     The keywords are the command line's options. Raises `ConnectionError`, saying why, if the bus
     cannot be opened or no server answers within 8 s. A `can.BusABC` is left open.
     """
-    node = NodeOptions(address=address, manufacturer=manufacturer, max_load=max_load, window=window)
-    options = ClientOptions(node=node, server=server, timeout=timeout, max_message=max_message)
+    options = backends.ClientOptions(
+        server=server,
+        timeout=timeout,
+        max_load=max_load,
+        bitrate=bitrate,
+        address=address,
+        manufacturer=manufacturer,
+        window=window,
+        max_message=max_message,
+    )
     failure: BaseException | None = None
     try:
-        async with open_client(find_bus(bus, bitrate), options) as client:
-            await client.connect(volume=volume)
+        async with backends.open_source(bus, options) as client:
+            await client.connect()
             source = _OneVolume(client, await client.store(volume))
             async with open_filesystem(source, state_dir=None, cache_dir=None) as filesystem:
-                connection = Connection(client, source, filesystem)
+                connection = Connection(source, filesystem)
                 try:
                     yield connection
                 except Exception as error:
@@ -88,16 +92,20 @@ async def serve(
     """
     if not isinstance(folders, Mapping):
         folders = {volume_name(folders): folders}
-    config = ServerConfig(
-        volumes={name: pathlib.Path(folder) for name, folder in folders.items()},
+    volumes = {name: pathlib.Path(folder) for name, folder in folders.items()}
+    options = backends.ServerOptions(
         read_only=read_only,
-        version=protocol_version,
+        protocol_version=protocol_version,
         case_sensitive=case_sensitive,
         allow_initialize=allow_initialize,
+        max_load=max_load,
+        bitrate=bitrate,
+        address=address,
+        manufacturer=manufacturer,
+        window=window,
     )
-    node = NodeOptions(address=address, manufacturer=manufacturer, max_load=max_load, window=window)
     try:
-        await run_server(find_bus(bus, bitrate), config, node, task_status=task_status)
+        await backends.serve(bus, volumes, options, task_status)
         return
     except BaseExceptionGroup as group:
         failure = _bare(group)
@@ -133,6 +141,15 @@ class _OneVolume:
 
     async def wait_online(self) -> None:
         await self._source.wait_online()
+
+    async def connect(self) -> None:
+        await self._source.connect()
+
+    def status(self) -> LinkStatus:
+        return self._source.status()
+
+    async def eject(self, volume: str) -> None:
+        await self._source.eject(volume)
 
     async def volumes(self) -> list[str]:
         return [self._store.volume.name]

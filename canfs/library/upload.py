@@ -11,6 +11,7 @@ import stat
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from canfs import disk
 from canfs.library import transfers
 from canfs.library.connection import (
     Connection,
@@ -26,7 +27,6 @@ from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split, temporary_name
 from canfs.library.transfers import Failures, Observer, Tally
 from canfs.store import MAX_FILE_SIZE, Path, os_error
-from canfs.vfs import disk
 
 _BLOCK = 2**16
 _STEP = 2**12  # small, so that progress is smooth; the filesystem joins them up again

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from canfs.vfs import disk
+from canfs import disk
 
 log = logging.getLogger(__name__)
 

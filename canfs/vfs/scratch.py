@@ -4,7 +4,7 @@ import os
 import tempfile
 from typing import IO
 
-from canfs.vfs import disk
+from canfs import disk
 
 
 class Scratch:

@@ -2,8 +2,8 @@ import pytest
 import trio
 
 from canfs.cli.main import run
-from canfs.link.adapters import find_bus
-from canfs.link.frame import Frame
+from canfs.isobus.link.adapters import find_bus
+from canfs.isobus.link.frame import Frame
 from tests.support.processes import running_bus
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from canfs.cli import demo
 from canfs.cli.main import run
-from canfs.sim import tractor
+from canfs.isobus.sim import tractor
 from tests.support.needs import need
 from tests.support.processes import CANFS, Process
 

@@ -9,7 +9,7 @@ import pytest
 from canfs.cli import logs
 from canfs.cli.errors import Exit, Failure, describe
 from canfs.cli.main import run
-from canfs.link.port import BusError
+from canfs.errors import BusError
 from canfs.store import Unreachable, VolumeGone, os_error
 from tests.support.captures import capture_path
 

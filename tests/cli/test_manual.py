@@ -14,7 +14,7 @@ import trio
 import canfs
 from canfs.cli.errors import describe
 from canfs.cli.main import cli
-from canfs.link.frame import Frame, Kind
+from canfs.isobus.link.frame import Frame, Kind
 from tests.cli.test_trace import LOG, TOLD
 from tests.support.library import each_run_beside, open_can0, run_beside
 from tests.support.needs import need

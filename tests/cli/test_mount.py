@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from canfs.cli import main, mount_service
-from canfs.client.client import Client
+from canfs.isobus.client.client import Client
 from canfs.mount import mountpoint
 from tests.support.mounts import is_mounted, need_fuse, running_mount
 from tests.support.processes import run_canfs, running_bus

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from canfs.cli.main import run
 from canfs.cli.trace import _listen
-from canfs.cli.tracing.narrator import Narrator
-from canfs.link.frame import Frame
-from canfs.protocol.codes import Command
-from canfs.sim.bus import SimBus
+from canfs.isobus.link.frame import Frame
+from canfs.isobus.protocol.codes import Command
+from canfs.isobus.sim.bus import SimBus
+from canfs.isobus.trace.narrator import Narrator
 from tests.support.captures import FOLDER, capture_path, read_capture
 
 # Typed in from the layouts of Annex C, with two messages that go by TP.

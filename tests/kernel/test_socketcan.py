@@ -7,7 +7,7 @@ import time
 import pytest
 
 from canfs.cli.main import run
-from canfs.sim import tractor
+from canfs.isobus.sim import tractor
 from tests.support.processes import CANFS, running_server, running_service
 
 

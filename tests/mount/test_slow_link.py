@@ -7,7 +7,7 @@ import random
 import pytest
 import trio
 
-from canfs.sim.bus import SimBus
+from canfs.isobus.sim.bus import SimBus
 from canfs.store import Unreachable
 from canfs.vfs.filesystem import open_filesystem
 from tests.support.rig import open_rig

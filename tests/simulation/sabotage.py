@@ -2,7 +2,7 @@
 
 from unittest import mock
 
-from canfs.server.session import Session
+from canfs.isobus.server.session import Session
 from canfs.vfs.outbox import Outbox
 from canfs.vfs.spool import durable
 

@@ -7,10 +7,10 @@ import time
 from dataclasses import replace
 from unittest import mock
 
-from canfs.protocol.codes import ErrorCode
-from canfs.server import disk
-from canfs.server.errors import Refused
-from canfs.server.handles import Handles, OpenFile
+from canfs import disk
+from canfs.isobus.protocol.codes import ErrorCode
+from canfs.isobus.server.errors import Refused
+from canfs.isobus.server.handles import Handles, OpenFile
 from tests.support.rig import Served
 from tests.support.terminal import Stick, Terminal
 

@@ -12,12 +12,12 @@ from unittest import mock
 import trio
 import trio.testing
 
-from canfs.client.client import open_client
-from canfs.client.options import ClientOptions
-from canfs.link.options import NodeOptions
-from canfs.link.tasks import open_service_nursery
-from canfs.sim.bus import SimBus
+from canfs.isobus.client.client import open_client
+from canfs.isobus.client.options import ClientOptions
+from canfs.isobus.link.options import NodeOptions
+from canfs.isobus.sim.bus import SimBus
 from canfs.store import Unreachable
+from canfs.tasks import open_service_nursery
 from canfs.vfs.filesystem import open_filesystem
 from canfs.vfs.spool import open_spool
 from canfs.vfs.spool.lanes import SYNC_WITHIN

@@ -3,7 +3,7 @@
 import gzip
 from pathlib import Path
 
-from canfs.link.frame import Frame
+from canfs.isobus.link.frame import Frame
 
 FOLDER = Path(__file__).parent.parent / "captures"
 

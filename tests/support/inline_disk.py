@@ -16,8 +16,5 @@ async def _run_inline(function, *args):
 
 @contextlib.contextmanager
 def disk_work_inline():
-    with (
-        mock.patch("canfs.server.disk.run_blocking", _run_inline),
-        mock.patch("canfs.vfs.disk.run_blocking", _run_inline),
-    ):
+    with mock.patch("canfs.disk.run_blocking", _run_inline):
         yield

@@ -8,7 +8,7 @@ import trio.testing
 
 import canfs
 from canfs.cli.main import run
-from canfs.sim.bus import SimBus
+from canfs.isobus.sim.bus import SimBus
 from tests.support.rig import open_server_rig
 
 
@@ -17,7 +17,7 @@ async def open_can0(server=None, *, paced=False):
     """A `Rig` whose bus is whichever one the library is asked for."""
     async with open_server_rig(server, bus=SimBus(paced=paced)) as rig:
         with (
-            mock.patch("canfs.library.roles.find_bus", return_value=rig.bus),
+            mock.patch("canfs.isobus.link.adapters.find_bus", return_value=rig.bus),
             mock.patch("canfs.cli.listing.find_bus", return_value=rig.bus),
         ):
             yield rig

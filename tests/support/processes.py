@@ -19,7 +19,7 @@ from pathlib import Path
 
 import trio
 
-from canfs.link.adapters import find_bus
+from canfs.isobus.link.adapters import find_bus
 
 CANFS = [sys.executable, "-m", "canfs"]
 PROJECT = Path(__file__).parents[2]

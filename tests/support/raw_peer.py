@@ -4,10 +4,10 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from canfs.link.frame import Frame
-from canfs.link.node import open_node
-from canfs.link.options import NodeOptions, Role
-from canfs.sim.bus import SimBus
+from canfs.isobus.link.frame import Frame
+from canfs.isobus.link.node import open_node
+from canfs.isobus.link.options import NodeOptions, Role
+from canfs.isobus.sim.bus import SimBus
 
 
 def frame(text):

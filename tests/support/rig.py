@@ -10,12 +10,12 @@ Pass `Served(folder)` instead for canfs's own server.
 import contextlib
 import dataclasses
 
-from canfs.client.client import open_client
-from canfs.client.options import ClientOptions
-from canfs.link.options import NodeOptions
-from canfs.link.tasks import open_service_nursery
-from canfs.server import ServerConfig, run_server
-from canfs.sim.bus import SimBus
+from canfs.isobus.client.client import open_client
+from canfs.isobus.client.options import ClientOptions
+from canfs.isobus.link.options import NodeOptions
+from canfs.isobus.server import ServerConfig, run_server
+from canfs.isobus.sim.bus import SimBus
+from canfs.tasks import open_service_nursery
 from tests.support.inline_disk import disk_work_inline
 from tests.support.power import Powered
 from tests.support.terminal import Terminal

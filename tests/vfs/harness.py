@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from canfs.sim.bus import SimBus
+from canfs.isobus.sim.bus import SimBus
 from canfs.vfs.filesystem import open_filesystem
 from canfs.vfs.interface import Metadata
 from tests.support.rig import open_rig

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import trio
 
+from canfs import disk
 from canfs.store import Unreachable, VolumeGone
-from canfs.vfs import disk
 from canfs.vfs.spool.aside import Shelf
 from canfs.vfs.spool.delivery import Attempt, opened, probe
 from canfs.vfs.spool.errors import Conflict, SpoolError, on_local_disk

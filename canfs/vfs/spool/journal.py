@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import trio
 
-from canfs.vfs import disk
+from canfs import disk
 from canfs.vfs.spool import durable
 from canfs.vfs.spool.errors import on_local_disk
 

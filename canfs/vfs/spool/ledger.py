@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
 
-from canfs.vfs import disk
+from canfs import disk
 from canfs.vfs.spool import durable
 from canfs.vfs.spool.aside import Shelf
 from canfs.vfs.spool.backlog import Backlog

@@ -8,7 +8,7 @@ from pathlib import Path
 import trio
 
 from canfs.cli.signals import run_service
-from canfs.link.adapters import find_bus
+from canfs.isobus.link.adapters import find_bus
 from canfs.notify import notify
 from tests.support.terminal import KINDS, Terminal
 

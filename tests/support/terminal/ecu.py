@@ -7,9 +7,9 @@ import time
 
 import trio
 
-from canfs.link.node import open_node
-from canfs.link.options import NodeOptions, Role
-from canfs.link.transport import TransferError
+from canfs.isobus.link.node import open_node
+from canfs.isobus.link.options import NodeOptions, Role
+from canfs.isobus.link.transport import TransferError
 from tests.support.power import Powered
 from tests.support.terminal import paths
 from tests.support.terminal.commands import NAMES, Client, Commands, Request

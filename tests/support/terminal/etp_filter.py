@@ -1,6 +1,6 @@
 """Takes ETP away from a node, by keeping those frames from it."""
 
-from canfs.link.frame import Frame, Kind
+from canfs.isobus.link.frame import Frame, Kind
 
 ETP_CONTROL, ETP_DATA = 0xC8, 0xC7
 REQUEST_TO_SEND = 20

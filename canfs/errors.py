@@ -1,0 +1,5 @@
+"""Failures of the line itself, which every back end reports alike."""
+
+
+class BusError(ConnectionError):
+    """The adapter cannot be opened, or went away. Its text names the cause and the cure."""

@@ -1,0 +1,226 @@
+"""The connection to one file server, which outlasts the server's absences: a `Source`."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from canfs.isobus.client import removal, volumes
+from canfs.isobus.client.discovery import Lookout
+from canfs.isobus.client.errors import NoServer, Refused
+from canfs.isobus.client.options import ClientOptions
+from canfs.isobus.client.remote import RemoteVolume
+from canfs.isobus.client.session import Session
+from canfs.isobus.link.ecu import ACKNOWLEDGEMENT
+from canfs.isobus.link.node import Node, open_node
+from canfs.isobus.link.options import Role
+from canfs.isobus.link.port import Bus
+from canfs.isobus.protocol.codes import SERVER_TO_CLIENT, Attributes, VolumeState
+from canfs.isobus.protocol.names import NameRules, fold
+from canfs.isobus.protocol.responses import VolumeStatus
+from canfs.store import LinkStatus, Store, Unreachable
+from canfs.tasks import open_service_nursery, running
+
+logger = logging.getLogger(__name__)
+
+PGNS = (SERVER_TO_CLIENT, ACKNOWLEDGEMENT)
+PATIENCE = 8.0
+
+_GOODBYE_TIME = 3.0
+
+
+class Client:
+    """Keeps to the first server that it finds, so that no data ever reaches another."""
+
+    def __init__(self, node: Node, options: ClientOptions) -> None:
+        self._node = node
+        self._options = options
+        self._lookout = Lookout(node)
+        self._session: Session | None = None
+        self._ambiguity: OSError | None = None
+        self._stores: dict[str, RemoteVolume] = {}
+        self._primary: RemoteVolume | None = None
+
+    @property
+    def online(self) -> bool:
+        return self._session is not None and self._session.presence.connected
+
+    async def wait_online(self) -> None:
+        await trio.lowlevel.checkpoint()
+        while not self.online:
+            await self._node.changed.wait()
+
+    async def connect(self, patience: float = PATIENCE, volume: str | None = None) -> None:
+        """Make sure that there is a server with that volume, or say what there is instead."""
+        with trio.move_on_at(self._node.started + patience):
+            while not self.online and self._ambiguity is None:
+                await self._node.changed.wait()
+        if self._session is None and self._ambiguity:
+            raise self._ambiguity
+        if self.online:
+            with trio.move_on_after(patience):
+                await self.store(volume)
+                return
+        if self._session is None:
+            raise self._lookout.explain_absence(self._options.server)
+        server = self._session.presence.server
+        raise NoServer(f"the file server {server} does not answer requests; restart it")
+
+    async def volumes(self) -> list[str]:
+        async with self._connection() as session:
+            if found := await volumes.list_volumes(session):
+                return list(found)
+            raise await self._explain_missing(session, None)
+
+    async def store(self, volume: str | None = None) -> Store:
+        known = self._primary if volume is None else self._stores.get(fold(volume))
+        if known is not None and not known.gone:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            return known
+        async with self._connection() as session:
+            if volume is None:
+                store = await self._attach_primary(session)
+            else:
+                store = await self._attach(session, volume)
+            if store is None:
+                raise await self._explain_missing(session, volume)
+            return store
+
+    async def eject(self, volume: str | None = None) -> None:
+        name = (await self.store(volume)).volume.name
+        async with self._connection() as session:
+            await removal.eject(session, name)
+
+    def status(self) -> LinkStatus:
+        if (session := self._session) is None:
+            return LinkStatus(load=self._node.load)
+        presence = session.presence
+        present = [store.volume.name for store in self._stores.values() if not store.gone]
+        return LinkStatus(
+            server=str(presence.server.name) if presence.server.name else None,
+            address=presence.address,
+            version=session.version,
+            volume=", ".join(present) or None,
+            connected=presence.connected,
+            rate=session.rate,
+            retries=session.exchange.retries,
+            load=self._node.load,
+        )
+
+    async def run(self) -> None:
+        async with open_service_nursery() as nursery:
+            nursery.start_soon(self._lookout.run)
+            server = await self._lookout.choose(self._options.server, self._on_ambiguity)
+            self._session = Session(self._node, self._lookout, server, self._options, nursery)
+            self._session.exchange.on_volume_status = self._on_volume_status
+            self._node.changed.notify()
+            await trio.sleep_forever()
+
+    async def close(self) -> None:
+        """Close every file. Whoever needed to know that data is safe has committed it."""
+
+        session = self._session
+        if session is None or not self.online:
+            return
+
+        async def goodbye() -> None:
+            for handle in session.handles.select(lambda handle: True):
+                await session.handles.close(handle)
+            for store in self._stores.values():
+                await store.tenancy.report(in_use=False)
+
+        with trio.move_on_after(_GOODBYE_TIME, shield=True), suppress(OSError, Refused):
+            await session.turns.run(goodbye)
+
+    @asynccontextmanager
+    async def _connection(self) -> AsyncIterator[Session]:
+        deadline = self._node.started + max(self._options.timeout, PATIENCE / 2)
+        while self._session is None:
+            if trio.current_time() >= deadline:
+                if self._ambiguity:
+                    raise Unreachable(self._ambiguity.strerror or "")
+                raise self._lookout.explain_absence(self._options.server)
+            await self._node.changed.wait(deadline)
+        try:
+            yield self._session
+        except Refused as refusal:
+            raise Unreachable(f"the server will not show its volumes: {refusal}") from None
+
+    async def _attach_primary(self, session: Session) -> RemoteVolume | None:
+        name = await session.turns.run(lambda: volumes.primary_volume(session))
+        store = None if name is None else await self._attach(session, name, greeted=True)
+        # With the stick out, a terminal may offer its own memory instead. That is no substitute:
+        # a backup of the mount would take it for a stick with all its files deleted.
+        needs_stick = self._primary is not None and self._primary.volume.removable
+        if store is None or (needs_stick and not store.volume.removable):
+            found = await volumes.list_volumes(session)
+            sticks = [
+                name for name, flags in found.items() if Attributes.NOT_REMOVABLE not in flags
+            ]
+            candidates = sticks or ([] if self._primary else list(found))
+            store = await self._attach(session, candidates[0], greeted=True) if candidates else None
+        self._primary = store or self._primary
+        return store
+
+    async def _attach(
+        self, session: Session, name: str, *, greeted: bool = False
+    ) -> RemoteVolume | None:
+        async def inspect() -> RemoteVolume | None:
+            known = self._stores.get(fold(name))
+            if known is not None and not known.gone:
+                return known
+            if not greeted:
+                await volumes.current_volume(session)
+            valid = NameRules(session.name_rules().encoding).allows(name)
+            attributes = await volumes.root_attributes(session, name) if valid else None
+            if attributes is None:
+                return None
+            logger.info("using volume %r", name)
+            self._stores[fold(name)] = store = RemoteVolume(session, name, attributes)
+            return store
+
+        return await session.turns.run(inspect)
+
+    async def _explain_missing(self, session: Session, wanted: str | None) -> NoServer:
+        server = session.presence.server
+        others = [] if wanted is None else await volumes.list_volumes(session)
+        if others:
+            listed = ", ".join(others)
+            return NoServer(f"the file server {server} has no volume {wanted}; it has {listed}")
+        return NoServer(f"the file server {server} has no volume; put a USB stick in the terminal")
+
+    def _on_ambiguity(self, error: OSError) -> None:
+        if self._ambiguity is None:
+            logger.info("%s", error.strerror)
+        self._ambiguity = error
+        self._node.changed.notify()
+
+    def _on_volume_status(self, status: VolumeStatus, announced: bool) -> None:
+        if status.error or self._session is None:
+            return
+        name = volumes.volume_name(self._session, status.volume)
+        for key, store in self._stores.items():
+            # No name means every volume.
+            if store.gone or (key != fold(name) if name else not announced):
+                continue
+            if status.state == VolumeState.REMOVED:
+                store.retire()
+            elif status.state == VolumeState.PREPARING_FOR_REMOVAL:
+                store.tenancy.on_preparing()
+            elif status.state == VolumeState.PRESENT and announced:
+                store.tenancy.on_verdict()
+
+
+@asynccontextmanager
+async def open_client(
+    bus: Bus, options: ClientOptions, *, wait: bool = False
+) -> AsyncIterator[Client]:
+    """With `wait`, even an adapter that is not there yet is no error."""
+    async with open_node(bus, Role.CLIENT, options.node, PGNS, wait_for_bus=wait) as node:
+        client = Client(node, options)
+        async with running(client.run):
+            try:
+                yield client
+            finally:
+                await client.close()

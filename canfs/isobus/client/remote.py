@@ -1,0 +1,357 @@
+"""One volume of a file server, as a `Store`."""
+
+import builtins
+import errno
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from canfs.isobus.client import volumes
+from canfs.isobus.client.changes import Changes
+from canfs.isobus.client.errors import Refused
+from canfs.isobus.client.files import RemoteFile
+from canfs.isobus.client.handles import HandleLost
+from canfs.isobus.client.listing import read_folder
+from canfs.isobus.client.naming import Naming, make_entry
+from canfs.isobus.client.removal import Tenancy
+from canfs.isobus.client.session import Session
+from canfs.isobus.client.turns import Result
+from canfs.isobus.protocol.codes import Attributes, ErrorCode
+from canfs.isobus.protocol.requests import GetAttributes, GetDateTime
+from canfs.isobus.protocol.stamps import decode_stamp
+from canfs.store import (
+    MAX_FILE_SIZE,
+    Entry,
+    Interrupted,
+    Path,
+    Space,
+    Traits,
+    Volume,
+    VolumeGone,
+    WritesLost,
+    os_error,
+)
+
+logger = logging.getLogger(__name__)
+
+_BULK = 1024
+_IDLE_TIME = 3.0
+# A missing stick shows as any of these, and must never pass for a missing file.
+_MAYBE_NO_VOLUME = (
+    *volumes.ABSENT,
+    ErrorCode.INVALID_HANDLE,
+    ErrorCode.READ_FAILED,
+    ErrorCode.WRITE_FAILED,
+)
+
+
+class RemoteVolume:
+    def __init__(self, session: Session, name: str, attributes: Attributes) -> None:
+        server = session.presence.server
+        rules = session.name_rules(long_names=Attributes.LONG_NAMES in attributes)
+        self.volume = Volume(
+            name=name,
+            identity=f"{server.name or f'address-{server.address:02X}'}/{name}",
+            case_sensitive=Attributes.CASE_SENSITIVE in attributes and not rules.short,
+            read_only=session.exchange.dialect.read_only,
+            removable=Attributes.NOT_REMOVABLE not in attributes,
+        )
+        self.gone = False
+        self.tenancy = Tenancy(session, rules.encode(name), self.close_files)
+        self._session = session
+        self._naming = Naming(name, rules, session.version, self.volume.case_sensitive)
+        self._changes = Changes(session, self._naming)
+        self._files: dict[Path, RemoteFile] = {}
+        # Only a hint: on FAT a folder's read-only attribute protects nothing.
+        self._root_is_read_only = Attributes.READ_ONLY in attributes
+        self._trusted: int | None = None
+        self._tidying = False
+        self._written_at = 0.0
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(copies=True)
+
+    @property
+    def interruptions(self) -> int:
+        return self._session.presence.interruptions
+
+    def trust(self, interruptions: int) -> None:
+        self._trusted = interruptions
+
+    @property
+    def chunk_size(self) -> int:
+        return self._session.latest.per_turn
+
+    def spelling(self, name: str) -> str:
+        return self._naming.spelling(name)
+
+    def key(self, name: str) -> str:
+        return self._naming.key(name)
+
+    def on_leaving(self, save: Callable[[], Awaitable[None]]) -> None:
+        self.tenancy.savers.append(save)
+
+    async def space(self) -> Space:
+        return await self._run((), lambda: volumes.space_of(self._session, self.volume.name))
+
+    async def stat(self, path: Path) -> Entry:
+        if not path:
+            await self._run(path, self._confirm_presence)
+            return Entry("", is_dir=True, size=0, stamp=None)
+        if entry := await self._run(path, lambda: self._stat(path), is_dir=True):
+            return entry
+        for entry in await self.list(path[:-1]):
+            if self.key(entry.name) == self.key(path[-1]):
+                return entry
+        raise os_error(errno.ENOENT, path)
+
+    async def list(self, path: Path, limit: int | None = None) -> builtins.list[Entry]:
+        encoded = self._naming.encode(path, is_dir=True)
+        async with self._errors(path, is_dir=True):
+            listed = await read_folder(self._session, encoded, self._naming.entry_key, limit)
+            if not listed:
+                await self._session.turns.run(self._confirm_presence)
+        self._check()
+        return [self._naming.entry(entry) for entry in listed]
+
+    async def read(self, path: Path, offset: int, size: int) -> bytes:
+        if not size or offset >= MAX_FILE_SIZE:
+            await trio.lowlevel.checkpoint()
+            return b""
+        return await self._run(
+            path, lambda: self._file(path).read(offset, size), bulk=size >= _BULK
+        )
+
+    async def open_for_writing(self, path: Path, *, create: bool = False) -> int:
+        return await self._write(
+            path, lambda file: file.open_for_writing(create=create), creates=create
+        )
+
+    async def empty(self, path: Path) -> None:
+        await self._write(path, RemoteFile.empty, creates=True)
+
+    async def write(self, path: Path, offset: int, data: bytes) -> int:
+        if offset + len(data) > MAX_FILE_SIZE:
+            raise os_error(errno.EFBIG, path)
+        return await self._write(
+            path, lambda file: file.write(offset, data), bulk=len(data) >= _BULK
+        )
+
+    async def commit(self, path: Path) -> None:
+        self._check()
+        if self._naming.path_key(path) in self._files:
+            await self._run(path, lambda: self._commit(path))
+
+    async def mkdir(self, path: Path) -> None:
+        await self._change(path, lambda: self._changes.mkdir(path), is_dir=True)
+
+    async def remove(self, path: Path, *, is_dir: bool) -> None:
+        async def job() -> None:
+            for key in self._open_under(path):
+                await self._files[key].close()
+            await self._changes.delete(path, is_dir)
+            for key in self._open_under(path):
+                del self._files[key]
+
+        if is_dir and await self.list(path, limit=1):  # not every server checks
+            raise os_error(errno.ENOTEMPTY, path)
+        await self._change(path, job, is_dir=is_dir)
+
+    async def move(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
+        await self._relocate(self._changes.move, source, target, is_dir, replace)
+
+    async def copy(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
+        await self._relocate(self._changes.copy, source, target, is_dir, replace)
+
+    async def set_flags(
+        self, path: Path, *, is_dir: bool, read_only: bool | None = None, hidden: bool | None = None
+    ) -> None:
+        async def job() -> None:
+            if file := self._files.get(self._naming.path_key(path)):
+                await file.close()
+            await self._changes.set_flags(path, is_dir, read_only, hidden)
+
+        await self._change(path, job, is_dir=is_dir)
+
+    async def digests(
+        self, path: Path, offset: int, block_size: int, count: int
+    ) -> builtins.list[bytes]:
+        raise os_error(errno.EOPNOTSUPP, path)
+
+    async def truncate(self, path: Path, size: int) -> None:
+        raise os_error(errno.EOPNOTSUPP, path)
+
+    async def set_time(self, path: Path, mtime_ns: int, *, is_dir: bool) -> None:
+        raise os_error(errno.EOPNOTSUPP, path)
+
+    async def close_files(self) -> None:
+        """Needs the turn. A failure waits in its file for the owner."""
+        for file in builtins.list(self._files.values()):
+            await file.close()
+
+    def retire(self) -> VolumeGone:
+        if not self.gone:
+            logger.warning("volume %r was removed", self.volume.name)
+            self.gone = True
+            self.tenancy.on_verdict()
+            self._session.turns.run_later(self._tidy)
+        return VolumeGone(f"volume {self.volume.name} was removed; put the stick back")
+
+    def _check(self) -> None:
+        if self.gone:
+            raise self.retire()
+
+    def _file(self, path: Path) -> RemoteFile:
+        key = self._naming.path_key(path)
+        if key not in self._files:
+            self._files[key] = RemoteFile(self._session, self._naming.encode(path))
+        if not self._tidying:
+            self._tidying = True
+            self._session.nursery.start_soon(self._tidy_until_idle)
+        return self._files[key]
+
+    def _open_under(self, path: Path) -> builtins.list[Path]:
+        prefix = self._naming.path_key(path)
+        return [key for key in self._files if key[: len(prefix)] == prefix]
+
+    @asynccontextmanager
+    async def _errors(self, path: Path, *, is_dir: bool) -> AsyncIterator[None]:
+        """Turn what the server said into what the store promises."""
+        await self.tenancy.wait_for_access()
+        self._check()
+        try:
+            yield
+        except (Refused, HandleLost) as error:
+            if isinstance(error, HandleLost) or error.code in _MAYBE_NO_VOLUME:
+                with suppress(Refused):
+                    await self._session.turns.run(self._confirm_presence)
+            # Only now, as a cancelled caller would never hear of the loss.
+            key = self._naming.path_key(path)
+            failure = self._files[key].handle.failure if key in self._files else None
+            if failure is error or (failure and isinstance(error, HandleLost)):
+                del self._files[key]
+            if isinstance(error, HandleLost):
+                raise WritesLost(path) from None
+            raise error.as_os_error(path, is_dir=is_dir) from None
+
+    async def _run(
+        self,
+        path: Path,
+        job: Callable[[], Awaitable[Result]],
+        *,
+        is_dir: bool = False,
+        bulk: bool = False,
+    ) -> Result:
+        async def unless_gone() -> Result:
+            self._check()
+            return await job()
+
+        async with self._errors(path, is_dir=is_dir):
+            return await self._session.turns.run(unless_gone, bulk=bulk, subject=path)
+
+    async def _change(
+        self,
+        path: Path,
+        job: Callable[[], Awaitable[Result]],
+        *,
+        is_dir: bool = False,
+        bulk: bool = False,
+    ) -> Result:
+        if self.volume.read_only:
+            raise os_error(errno.EROFS, path)
+        if self._trusted not in (None, self.interruptions):
+            raise Interrupted
+        try:
+            return await self._run(path, job, is_dir=is_dir, bulk=bulk)
+        except PermissionError:
+            if self._root_is_read_only:
+                raise os_error(errno.EROFS, path) from None
+            raise
+
+    async def _write(
+        self,
+        path: Path,
+        action: Callable[[RemoteFile], Awaitable[Result]],
+        *,
+        creates: bool = False,
+        bulk: bool = False,
+    ) -> Result:
+        async def job() -> Result:
+            if creates:
+                await self._changes.check_new(path)
+            result = await action(self._file(path))
+            self._written_at = trio.current_time()
+            await self.tenancy.report(in_use=True)
+            return result
+
+        return await self._change(path, job, bulk=bulk)
+
+    async def _relocate(
+        self,
+        action: Callable[[Path, Path, bool, bool], Awaitable[None]],
+        source: Path,
+        target: Path,
+        is_dir: bool,
+        replace: bool,
+    ) -> None:
+        async def job() -> None:
+            # Many servers refuse to move an open file.
+            for key in (*self._open_under(source), *self._open_under(target)):
+                await self._commit(key)
+            await self._changes.check_new(target)
+            await action(source, target, is_dir, replace)
+
+        for key in (*self._open_under(source), *self._open_under(target)):
+            await self.commit(key)
+        await self._change(source, job, is_dir=is_dir)
+
+    async def _commit(self, path: Path) -> None:
+        key = self._naming.path_key(path)
+        if key in self._files:
+            await self._files[key].commit()
+            del self._files[key]
+
+    async def _stat(self, path: Path) -> Entry | None:
+        """None where the server cannot tell but by a listing."""
+        exchange = self._session.exchange
+        encoded = self._naming.encode(path)
+        found = await exchange.request(GetAttributes(encoded))
+        if found.error == ErrorCode.INVALID_ACCESS:
+            encoded = self._naming.encode(path, is_dir=True)
+            found = await exchange.request(GetAttributes(encoded))
+        if found.error == ErrorCode.NOT_SUPPORTED:
+            return None
+        if found.error:
+            raise Refused(found.error)
+        dated = await exchange.request(GetDateTime(encoded))
+        if dated.error in volumes.ABSENT:
+            raise Refused(dated.error)
+        stamp = None if dated.error else decode_stamp(dated.date, dated.time)
+        return make_entry(path[-1], found.attributes, found.size, stamp)
+
+    async def _confirm_presence(self) -> None:
+        if self.gone or await volumes.root_attributes(self._session, self.volume.name) is None:
+            raise self.retire()
+
+    async def _tidy_until_idle(self) -> None:
+        while not self.gone and (self._files or self.tenancy.in_use):
+            await trio.sleep(_IDLE_TIME)
+            await self._session.turns.run(self._tidy)
+        self._tidying = False
+
+    async def _tidy(self) -> None:
+        """Give back readers' idle handles, and the volume once nothing is being written."""
+        if not self._session.presence.connected:
+            return
+        idle_since = trio.current_time() - _IDLE_TIME
+        with suppress(OSError, Refused):
+            for key, file in builtins.list(self._files.items()):
+                if self.gone or (not file.is_writer and file.handle.used_at <= idle_since):
+                    await file.close()
+                    self._files.pop(key, None)
+            writing = any(file.handle.dirty for file in self._files.values())
+            if not writing and not self.gone and self._written_at <= idle_since:
+                await self.tenancy.report(in_use=False)

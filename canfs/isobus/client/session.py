@@ -1,0 +1,75 @@
+"""The parts of one connection to one server, wired together."""
+
+from collections import deque
+
+import trio
+
+from canfs.isobus.client.discovery import Lookout, Server
+from canfs.isobus.client.exchange import Exchange
+from canfs.isobus.client.handles import Handles
+from canfs.isobus.client.options import ClientOptions
+from canfs.isobus.client.presence import Presence
+from canfs.isobus.client.sizing import NARROW_WINDOW, Sizer
+from canfs.isobus.client.turns import Turns
+from canfs.isobus.link.frame import Message
+from canfs.isobus.link.node import Node
+from canfs.isobus.link.transport import PACKET
+from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
+from canfs.isobus.protocol.codes import LATEST_VERSION
+from canfs.isobus.protocol.names import NameRules
+
+_RATE_SECONDS = 3.0
+
+
+class Session:
+    def __init__(
+        self,
+        node: Node,
+        lookout: Lookout,
+        server: Server,
+        options: ClientOptions,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.nursery = nursery
+        self.presence = Presence(node, server, options.timeout)
+        self.exchange = Exchange(self.presence)
+        self.handles = Handles(self.presence, self.exchange)
+        self.turns = Turns(nursery)
+        wire_rate = node.bus.bitrate / TYPICAL_FRAME_BITS * PACKET
+        share = max(0.1, options.node.max_load / 100 - node.load)
+        self.reads = Sizer(options.max_message, wire_rate * share)
+        self.writes = Sizer(options.max_message, wire_rate * share)
+        self.reads.narrow = node.window < NARROW_WINDOW
+        self.writes.narrow = True  # until the server shows how much it grants
+        self.latest = self.writes
+        """The direction that data last moved in."""
+        self.listings = 0
+        """How many folders are open for listing."""
+        self._moved: deque[tuple[float, int]] = deque()
+        lookout.listeners.append(self._on_message)
+        nursery.start_soon(self.presence.run)
+
+    @property
+    def version(self) -> int:
+        return self.presence.properties.version
+
+    @property
+    def rate(self) -> float:
+        """File bytes a second, lately."""
+        self.count_bytes(0)
+        return sum(count for _, count in self._moved) / _RATE_SECONDS
+
+    def name_rules(self, *, long_names: bool = True) -> NameRules:
+        return NameRules.between(self.version, LATEST_VERSION, long_names=long_names)
+
+    def count_bytes(self, count: int) -> None:
+        now = trio.current_time()
+        self._moved.append((now, count))
+        while self._moved[0][0] < now - _RATE_SECONDS:
+            self._moved.popleft()
+
+    def _on_message(self, message: Message) -> None:
+        before = self.presence.status
+        self.exchange.on_message(message)
+        if (status := self.presence.status) is not None and status is not before:
+            self.handles.on_status(status.open_files)

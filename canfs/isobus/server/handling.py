@@ -1,0 +1,210 @@
+"""Move, Delete and Initialize Volume (C.4.2, C.4.3, C.5.2). Each checks first, then changes."""
+
+import errno
+import os
+import threading
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+from canfs.isobus.protocol import requests, responses
+from canfs.isobus.protocol.codes import SPACE_UNIT, Attributes, ErrorCode, Handling, VolumeFlags
+from canfs.isobus.protocol.names import fold
+from canfs.isobus.protocol.paths import SEPARATOR
+from canfs.isobus.server.clients import Client
+from canfs.isobus.server.config import ServerConfig
+from canfs.isobus.server.errors import Refused, about_destination, deny_if
+from canfs.isobus.server.folders import Folder, Item
+from canfs.isobus.server.handles import Handles
+from canfs.isobus.server.places import Place, Places, Route, overlap
+from canfs.isobus.server.trees import (
+    Copier,
+    check_removable,
+    check_tree,
+    has_content,
+    remove_tree,
+    spare_name,
+)
+
+
+class FileHandling:
+    def __init__(
+        self, config: ServerConfig, places: Places, handles: Handles, stopping: threading.Event
+    ) -> None:
+        self._config = config
+        self._places = places
+        self._handles = handles
+        self._stopping = stopping
+
+    def delete(self, client: Client, request: requests.Delete) -> responses.DeleteResponse:
+        place = self._places.locate(client, request.path)
+        deny_if(not place.names or place.volume.read_only)
+        with self._places.holding(place), place.item() as item:
+            self._check_deletion(item, request.mode)
+            remove_tree(item)
+            item.folder.sync()
+        return responses.DeleteResponse()
+
+    def move(self, client: Client, request: requests.Move) -> responses.MoveResponse:
+        source = self._places.locate(client, request.source)
+        with about_destination():
+            target = self._places.locate(client, request.destination)
+        copies = Handling.COPY in request.mode
+        deny_if(not source.names or target.volume.read_only)
+        deny_if(source.volume.read_only and not copies)
+        with source.item() as item:
+            if target.is_folder and not item.is_dir:
+                target = replace(target, names=(*target.names, item.name))
+        deny_if(not target.names or client.is_barred_from(target.names[0]))
+        with self._places.holding(source, target), source.item() as item, about_destination():
+            self._check_source(item, request.mode)
+            keys = self._places.key(source), self._places.key(target)
+            deny_if(overlap(*keys) and keys[0] != keys[1])
+            with target.parent(create=True) as folder:
+                self._transfer(item, source, folder, target, request.mode)
+        return responses.MoveResponse()
+
+    def initialize(
+        self, client: Client, request: requests.InitializeVolume
+    ) -> responses.InitializeResponse:
+        deny_if(not self._config.allow_initialize or self._config.read_only)
+        # A path to a folder must not be taken for its whole volume.
+        name = client.rules.check(client.decode(request.volume).strip(SEPARATOR))
+        place = self._places.at(Route((name,), is_folder=True))
+        volume = place.volume
+        with self._places.holding(place), volume.root() as root:
+            deny_if(VolumeFlags.OVERWRITE not in request.flags or volume.read_only)
+            deny_if(any(opened.volume is volume for opened in self._handles.all()))
+            space = os.fstatvfs(root.fd)
+            too_much = request.space * SPACE_UNIT > space.f_blocks * space.f_frsize
+            if VolumeFlags.USE_GIVEN_SPACE in request.flags and too_much:
+                raise Refused(ErrorCode.INVALID_LENGTH)
+            items = list(root.items())
+            for item in items:
+                self._check_deletion(item, Handling.FORCE | Handling.RECURSIVE)
+            for item in items:
+                remove_tree(item)
+            root.sync()
+        return responses.InitializeResponse(volume.attributes | Attributes.DIRECTORY)
+
+    def _check_deletion(self, top: Item, mode: Handling) -> None:
+        top.folder.require_writable()
+        deny_if(Handling.RECURSIVE not in mode and has_content(top))
+        guarded = {file.identity for file in self._handles.files() if file.writes or file.exclusive}
+
+        def check(item: Item) -> None:
+            deny_if(item.identity in guarded or (item.read_only and Handling.FORCE not in mode))
+            check_removable(item)
+
+        check_tree(top, check)
+
+    def _check_source(self, top: Item, mode: Handling) -> None:
+        moves = Handling.COPY not in mode
+        if moves:
+            top.folder.require_writable()
+        deny_if(Handling.RECURSIVE not in mode and has_content(top))
+        files = self._handles.files()
+        guarded = {file.identity for file in files if file.exclusive or (file.writes and moves)}
+        if guarded or not moves:
+            check_tree(top, lambda item: deny_if(item.identity in guarded))
+
+    def _transfer(
+        self, item: Item, source: Place, folder: Folder, target: Place, mode: Handling
+    ) -> None:
+        name = target.names[-1]
+        folder.require_writable()
+        old = folder.find(name)
+        if old and _is_same_entry(item, old):
+            deny_if(Handling.COPY in mode)
+            _respell(folder, item.name, name)
+            folder.sync()
+            return
+        deny_if(_encloses(item, folder, target))
+        if old:
+            deny_if(Handling.FORCE not in mode or not old.is_ordinary)
+            deny_if(_encloses(old, item.folder, source))
+            self._check_deletion(old, mode)
+        if Handling.COPY in mode:
+            self._copy(item, source, folder, target, old)
+            return
+        if not _rename(item, folder, name, old):
+            self._check_deletion(item, mode | Handling.FORCE)
+            check_tree(item, lambda child: deny_if(not child.is_ordinary))
+            self._copy(item, source, folder, target, old)
+            remove_tree(item)
+        item.folder.sync()
+
+    def _copy(
+        self, item: Item, source: Place, folder: Folder, target: Place, old: Item | None
+    ) -> None:
+        """The copy gets its name only once it is whole."""
+        spare = spare_name()
+        copier = Copier(source.volume.hiding, target.volume.hiding, self._stopping)
+        try:
+            copier.copy(item, folder, spare)
+            _put(folder.item(spare), folder, target.names[-1], old)
+        except BaseException:
+            with suppress(OSError):
+                remove_tree(folder.item(spare))
+            raise
+
+
+def _is_same_entry(item: Item, other: Item) -> bool:
+    """Two spellings of one name, as opposed to two hard links. On FAT `a.` spells `a` too."""
+    if fold(item.name) != fold(other.name) and item.identity != other.identity:
+        return False
+    if item.folder.item().identity != other.folder.item().identity:
+        return False
+    return item.name == other.name or not {item.name, other.name} <= set(item.folder.names())
+
+
+def _encloses(item: Item, parent: Folder, place: Place) -> bool:
+    """Whether `place`, whose `parent` this is, lies in `item`. Names can hide that on FAT."""
+    steps_up = ("." + "/.." * count for count in range(len(place.names)))
+    return item.is_dir and any(parent.item(up).identity == item.identity for up in steps_up)
+
+
+def _rename(item: Item, folder: Folder, name: str, old: Item | None) -> bool:
+    """False, with nothing changed, if it would have to cross file systems."""
+    if old and old.identity == item.identity and item.status.st_nlink > 1 and not item.is_dir:
+        # rename() would leave two hard links as they are.
+        os.unlink(item.name, dir_fd=item.folder.fd)
+        return True
+    try:
+        _put(item, folder, name, old)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        return False
+    return True
+
+
+def _put(item: Item, folder: Folder, name: str, old: Item | None) -> None:
+    """Give `item` its place. A file replaces a file in one step; all else is set aside first."""
+    if old is None:
+        item.folder.rename(item.name, folder, name)
+    elif not item.is_dir and not old.is_dir:
+        item.folder.rename(item.name, folder, old.name)
+        _respell(folder, old.name, name)
+    else:
+        aside = spare_name()
+        with ExitStack() as undo:
+            folder.rename(old.name, folder, aside)
+            undo.callback(folder.rename, aside, folder, old.name)
+            item.folder.rename(item.name, folder, name)
+            undo.pop_all()
+        remove_tree(folder.item(aside))
+    folder.sync()
+
+
+def _respell(folder: Folder, old: str, new: str) -> None:
+    if old == new:
+        return
+    folder.rename(old, folder, new)
+    if new not in folder.names():  # FAT takes both spellings for one name, and does nothing
+        aside = spare_name()
+        folder.rename(old, folder, aside)
+        try:
+            folder.rename(aside, folder, new)
+        except OSError:
+            folder.rename(aside, folder, old)
+            raise
