@@ -43,6 +43,8 @@ class ClientOptions(LineOptions):
     server: int | None = None
     timeout: float = 30.0
     max_message: int = 65_530
+    shortcuts: bool = True
+    """False turns off every way of moving fewer bytes than a file has."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +68,7 @@ def open_source(
         server=options.server,
         timeout=options.timeout,
         max_message=options.max_message,
+        shortcuts=options.shortcuts,
     )
     return open_client(find_bus(bus, options.bitrate), chosen, wait=wait)
 

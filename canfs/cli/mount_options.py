@@ -83,7 +83,7 @@ def _set_flag(
     elif parameter.is_flag:
         if value is not None:
             raise click.BadParameter("it takes no value")
-        flags[name] = True
+        flags[name] = parameter.process_value(ctx, True)
     elif not value:
         raise click.BadParameter("it needs a value after =")
     else:

@@ -169,9 +169,16 @@ client_flags = stack(
         show_default=True,
         help="The most file data in one request.",
     ),
+    click.option(
+        "--no-shortcuts",
+        "shortcuts",
+        is_flag=True,
+        callback=lambda ctx, param, given: not given,
+        help="Move every byte of every file, and speak nothing but the standard.",
+    ),
     node_flags,
 )
-"""Adds server, timeout, max_message, and all of `node_flags`."""
+"""Adds server, timeout, max_message, shortcuts, and all of `node_flags`."""
 
 
 def node_options(values: Mapping[str, Any]) -> NodeOptions:

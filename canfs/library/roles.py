@@ -34,6 +34,7 @@ async def connect(
     manufacturer: int = 0,
     window: int | None = None,
     max_message: int = 65_530,
+    shortcuts: bool = True,
 ) -> AsyncIterator[Connection]:
     """Connect to the file server on `bus`, for the length of an `async with` block.
 
@@ -49,6 +50,7 @@ async def connect(
         manufacturer=manufacturer,
         window=window,
         max_message=max_message,
+        shortcuts=shortcuts,
     )
     failure: BaseException | None = None
     try:

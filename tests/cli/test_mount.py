@@ -53,6 +53,8 @@ def refusal(capsys, *arguments):
             "--address 7 --manufacturer 9 --bitrate 500000",
         ),
         ("window=4,max_message=99", "--window 4 --max-message 99"),
+        ("no-shortcuts", "--no-shortcuts"),
+        ("no_shortcuts", "--no-shortcuts"),
         ("rw,_netdev,nofail,noauto,dev,suid,noatime,user=pi,x-systemd.automount,noexec,exec", ""),
     ],
 )

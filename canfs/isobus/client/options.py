@@ -15,6 +15,8 @@ class ClientOptions:
     timeout: float = 30.0
     max_message: int = MAX_DATA
     """The most file bytes in one request or response."""
+    shortcuts: bool = True
+    """Whether to go beyond the standard with a server that is a canfs."""
 
     def __post_init__(self) -> None:
         check_range("server", self.server, 0, 2**64 - 1)
