@@ -55,6 +55,13 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
+def _parse_pattern(text: str) -> str:
+    from canfs.catch_up import Patterns
+
+    Patterns([text])
+    return text
+
+
 def parsed(name: str, parse: Callable[[str], Any]) -> Any:
     """A click type from a function that raises ValueError with the reason."""
 
@@ -74,6 +81,7 @@ def parsed(name: str, parse: Callable[[str], Any]) -> Any:
 ADDRESS = parsed("address", _parse_address)
 SERVER = parsed("address|name", _parse_server)
 SECONDS = parsed("seconds", _parse_seconds)
+PATTERN = parsed("pattern", _parse_pattern)
 
 
 def whole_number(lowest: int, highest: int) -> Any:
@@ -122,6 +130,13 @@ json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON, fo
 
 volume_flag = click.option(
     "--volume", metavar="NAME", help="The volume to use.  [default: the server's primary one]"
+)
+
+append_only_flag = click.option(
+    "--append-only",
+    type=PATTERN,
+    multiple=True,
+    help="Files such as 'TLG*.BIN' only ever grow, so fetch just their new end. May be repeated.",
 )
 
 node_flags = stack(
