@@ -14,22 +14,29 @@ from typing import TYPE_CHECKING, Any, Self
 
 import trio
 
+from canfs.errors import BadOption
 from canfs.store import Source
+from canfs.survey import ServerReport
 
 if TYPE_CHECKING:
     import can
 
+    from canfs.isobus.client.options import ClientOptions as IsobusClientOptions
     from canfs.isobus.link.options import NodeOptions
+    from canfs.isobus.link.port import Bus
 
 
 @dataclass(frozen=True, kw_only=True)
 class LineOptions:
-    """What a user can choose in either role. Each field is a flag of the command line."""
+    """What a user can choose in either role. Each field is a flag of the command line.
 
-    max_load: int = 80
-    bitrate: int = 250_000
+    None leaves the choice to the protocol.
+    """
+
+    max_load: int | None = None
+    bitrate: int | None = None
     address: int | None = None
-    manufacturer: int = 0
+    manufacturer: int | None = None
     window: int | None = None
 
     @classmethod
@@ -37,12 +44,26 @@ class LineOptions:
         """From those of a command's flags that are options of this kind."""
         return cls(**{each.name: flags[each.name] for each in fields(cls) if each.name in flags})
 
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of the named options that the user chose."""
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name in names and getattr(self, each.name) != each.default
+        }
+
+    def allow_only(self, *names: str, on: str) -> None:
+        """Refuse by name any other option that the user chose. `on` is such as "a Psion"."""
+        for name in self.given(*(each.name for each in fields(self) if each.name not in names)):
+            flag = ("no-" if getattr(self, name) is False else "") + name.replace("_", "-")
+            raise BadOption(f"--{flag} means nothing on {on}; leave it out")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ClientOptions(LineOptions):
     server: int | None = None
     timeout: float = 30.0
-    max_message: int = 65_530
+    max_message: int | None = None
     shortcuts: bool = True
     """False turns off every way of moving fewer bytes than a file has."""
 
@@ -50,7 +71,7 @@ class ClientOptions(LineOptions):
 @dataclass(frozen=True, kw_only=True)
 class ServerOptions(LineOptions):
     read_only: bool = False
-    protocol_version: int = 4
+    protocol_version: int | None = None
     case_sensitive: bool = False
     allow_initialize: bool = False
 
@@ -59,18 +80,16 @@ def open_source(
     bus: str | can.BusABC, options: ClientOptions, *, wait: bool = False
 ) -> AbstractAsyncContextManager[Source]:
     """Entering waits for no server. With `wait`, even an adapter that is missing is no error."""
-    from canfs.isobus.client import options as isobus
     from canfs.isobus.client.client import open_client
-    from canfs.isobus.link.adapters import find_bus
 
-    chosen = isobus.ClientOptions(
-        node=_node_options(options),
-        server=options.server,
-        timeout=options.timeout,
-        max_message=options.max_message,
-        shortcuts=options.shortcuts,
-    )
-    return open_client(find_bus(bus, options.bitrate), chosen, wait=wait)
+    return open_client(_can_bus(bus, options), _isobus_client_options(options), wait=wait)
+
+
+async def scan(bus: str | can.BusABC, options: ClientOptions) -> list[ServerReport]:
+    """Every server on the line, with its volumes. If there is none, raises what to check."""
+    from canfs.isobus.client.scan import scan
+
+    return await scan(_can_bus(bus, options), _isobus_client_options(options))
 
 
 async def serve(
@@ -80,26 +99,32 @@ async def serve(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve a folder for each volume name, until cancelled. The first is the primary volume."""
-    from canfs.isobus.link.adapters import find_bus
+    from canfs.isobus.protocol.codes import LATEST_VERSION
     from canfs.isobus.server import ServerConfig, run_server
 
     config = ServerConfig(
         volumes=volumes,
-        read_only=options.read_only,
-        version=options.protocol_version,
-        case_sensitive=options.case_sensitive,
-        allow_initialize=options.allow_initialize,
+        version=LATEST_VERSION if options.protocol_version is None else options.protocol_version,
+        **options.given("read_only", "case_sensitive", "allow_initialize"),
     )
     node = _node_options(options)
-    await run_server(find_bus(bus, options.bitrate), config, node, task_status=task_status)
+    await run_server(_can_bus(bus, options), config, node, task_status=task_status)
+
+
+def _can_bus(bus: str | can.BusABC, options: LineOptions) -> Bus:
+    from canfs.isobus.link.adapters import find_bus
+
+    return find_bus(bus, **options.given("bitrate"))
 
 
 def _node_options(options: LineOptions) -> NodeOptions:
     from canfs.isobus.link.options import NodeOptions
 
-    return NodeOptions(
-        address=options.address,
-        manufacturer=options.manufacturer,
-        max_load=options.max_load,
-        window=options.window,
-    )
+    return NodeOptions(**options.given("address", "manufacturer", "max_load", "window"))
+
+
+def _isobus_client_options(options: ClientOptions) -> IsobusClientOptions:
+    from canfs.isobus.client.options import ClientOptions
+
+    chosen = options.given("server", "timeout", "max_message", "shortcuts")
+    return ClientOptions(node=_node_options(options), **chosen)

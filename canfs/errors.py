@@ -3,3 +3,7 @@
 
 class BusError(ConnectionError):
     """The adapter cannot be opened, or went away. Its text names the cause and the cure."""
+
+
+class BadOption(ValueError):
+    """An option that this kind of line cannot take. Its text names the option and the cure."""

@@ -11,7 +11,7 @@ from enum import IntEnum
 import click
 
 from canfs.cli.logs import escape
-from canfs.errors import BusError
+from canfs.errors import BadOption, BusError
 from canfs.store import Unreachable, VolumeGone, WritesLost
 
 _log = logging.getLogger(__name__)
@@ -119,6 +119,8 @@ def _describe(error: BaseException) -> tuple[str, int]:
     match error:
         case Failure():
             return str(error), error.code
+        case BadOption():
+            return str(error), Exit.USAGE
         case click.exceptions.Exit():
             return "", error.exit_code
         case SystemExit(code=None | int() as code):

@@ -8,13 +8,12 @@ import click
 from rich.filesize import decimal
 
 import canfs
+from canfs import backends
 from canfs.cli import logs, options, toolbox
 from canfs.cli.signals import run_job
-from canfs.isobus.client import scan as scanning
-from canfs.isobus.client.options import ClientOptions
-from canfs.isobus.link.adapters import find_bus
 from canfs.library.connection import walk
 from canfs.library.paths import join, split
+from canfs.survey import ServerReport
 
 
 @click.command(
@@ -32,8 +31,7 @@ def scan(bus: str, as_json: bool, verbose: int, **flags: Any) -> None:
     logs.to_stderr(verbose)
 
     async def work() -> None:
-        adapter = find_bus(bus, flags["bitrate"])
-        servers = await scanning.scan(adapter, ClientOptions(node=options.node_options(flags)))
+        servers = await backends.scan(bus, backends.ClientOptions.among(flags))
         if as_json:
             click.echo(json.dumps([_server_json(server) for server in servers], indent=2))
         else:
@@ -103,7 +101,7 @@ def _entry_json(path: str, entry: canfs.Entry) -> dict[str, object]:
     }
 
 
-def _server_json(server: scanning.ServerReport) -> dict[str, object]:
+def _server_json(server: ServerReport) -> dict[str, object]:
     return {
         "name": server.name,
         "address": server.address,
@@ -116,11 +114,8 @@ def _server_json(server: scanning.ServerReport) -> dict[str, object]:
     }
 
 
-def _server_lines(server: scanning.ServerReport) -> list[str]:
-    lines = [
-        f"0x{server.address:02X}  NAME {server.name or 'unknown'}  version {server.version}  "
-        f"up to {server.max_open_files} open files"
-    ]
+def _server_lines(server: ServerReport) -> list[str]:
+    lines = [server.headline]
     width = max((len(logs.escape(volume.name)) for volume in server.volumes), default=0)
     for volume in server.volumes:
         space = f"{decimal(volume.free)} free of {decimal(volume.total)}"

@@ -1,23 +1,21 @@
 """The arguments that several commands share.
 
 Each decorator adds plain keyword parameters, and each parameter's `type` converts a string by
-itself, so `mount -o` can spell them too. `backends` has the types that gather the values.
+itself, so `mount -o` can spell them too. `backends` has the types that gather the values. An option
+that only some protocols know has no default here, so that the others can tell that it was given.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 
 from canfs.isobus.link.name import MAX_MANUFACTURER
-
-if TYPE_CHECKING:
-    from canfs.isobus.link.options import NodeOptions
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -144,19 +142,20 @@ node_flags = stack(
         "--max-load",
         type=whole_number(10, 100),
         metavar="PERCENT",
-        default=80,
-        show_default=True,
-        help="Fill the bus up to this total load. 100 is flat out.",
+        help="Fill the bus up to this total load. 100 is flat out.  [default: 80]",
     ),
-    bitrate_flag,
+    click.option(
+        "--bitrate",
+        type=whole_number(1200, 1_000_000),
+        help="Bits a second on the line. For SocketCAN, set the same with 'ip link'.  "
+        "[default: 250000 on CAN]",
+    ),
     click.option("--address", type=ADDRESS, help="The bus address to claim first, such as 0x90."),
     click.option(
         "--manufacturer",
         type=whole_number(0, MAX_MANUFACTURER),
         metavar="CODE",
-        default=0,
-        show_default=True,
-        help="The manufacturer code in this node's NAME.",
+        help="The manufacturer code in this node's NAME.  [default: 0]",
     ),
     click.option(
         "--window",
@@ -180,9 +179,7 @@ client_flags = stack(
         "--max-message",
         type=whole_number(16, 65_530),
         metavar="BYTES",
-        default=65_530,
-        show_default=True,
-        help="The most file data in one request.",
+        help="The most file data in one request.  [default: all that the protocol allows]",
     ),
     click.option(
         "--no-shortcuts",
@@ -194,14 +191,3 @@ client_flags = stack(
     node_flags,
 )
 """Adds server, timeout, max_message, shortcuts, and all of `node_flags`."""
-
-
-def node_options(values: Mapping[str, Any]) -> NodeOptions:
-    from canfs.isobus.link.options import NodeOptions
-
-    return NodeOptions(
-        address=values["address"],
-        manufacturer=values["manufacturer"],
-        max_load=values["max_load"],
-        window=values["window"],
-    )

@@ -30,9 +30,7 @@ Examples:
     "--protocol-version",
     type=options.whole_number(2, 4),
     metavar="2|3|4",
-    default=4,
-    show_default=True,
-    help="Behave as this version of the standard.",
+    help="Behave as this version of the standard.  [default: 4]",
 )
 @click.option("--case-sensitive", is_flag=True, help="Tell A.TXT from a.txt, unlike FAT.")
 @click.option(

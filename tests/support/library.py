@@ -16,10 +16,7 @@ from tests.support.rig import open_server_rig
 async def open_can0(server=None, *, paced=False):
     """A `Rig` whose bus is whichever one the library is asked for."""
     async with open_server_rig(server, bus=SimBus(paced=paced)) as rig:
-        with (
-            mock.patch("canfs.isobus.link.adapters.find_bus", return_value=rig.bus),
-            mock.patch("canfs.cli.listing.find_bus", return_value=rig.bus),
-        ):
+        with mock.patch("canfs.isobus.link.adapters.find_bus", return_value=rig.bus):
             yield rig
 
 

@@ -17,7 +17,6 @@ from canfs.isobus.client.listing import read_folder
 from canfs.isobus.client.naming import Naming, make_entry
 from canfs.isobus.client.removal import Tenancy
 from canfs.isobus.client.session import Session
-from canfs.isobus.client.turns import Result
 from canfs.isobus.protocol.codes import Attributes, ErrorCode
 from canfs.isobus.protocol.requests import GetAttributes, GetDateTime
 from canfs.isobus.protocol.stamps import decode_stamp
@@ -33,6 +32,7 @@ from canfs.store import (
     WritesLost,
     os_error,
 )
+from canfs.turns import Result
 
 logger = logging.getLogger(__name__)
 

@@ -1,7 +1,6 @@
 """Every file server on a bus, with its volumes."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
 
@@ -16,26 +15,10 @@ from canfs.isobus.link.options import Role
 from canfs.isobus.link.port import Bus
 from canfs.isobus.protocol.codes import Attributes
 from canfs.store import Space
+from canfs.survey import ServerReport, VolumeReport
 from canfs.tasks import open_service_nursery
 
 _TIME_FOR_EACH = 10.0
-
-
-@dataclass(frozen=True)
-class VolumeReport:
-    name: str
-    removable: bool
-    total: int
-    free: int
-
-
-@dataclass(frozen=True)
-class ServerReport:
-    name: str | None
-    address: int
-    version: int
-    max_open_files: int
-    volumes: list[VolumeReport]
 
 
 async def scan(bus: Bus, options: ClientOptions) -> list[ServerReport]:
@@ -65,7 +48,12 @@ async def _report(session: Session) -> ServerReport:
             found.append(VolumeReport(name, removable, space.total, space.free))
     address, identity = session.presence.server
     version, limit = session.version, session.presence.properties.max_open_files
-    return ServerReport(str(identity) if identity else None, address, version, limit, found)
+    name_text = str(identity) if identity else None
+    headline = (
+        f"0x{address:02X}  NAME {name_text or 'unknown'}  version {version}  "
+        f"up to {limit} open files"
+    )
+    return ServerReport(headline, name_text, address, version, limit, found)
 
 
 async def _space(session: Session, name: str) -> Space:

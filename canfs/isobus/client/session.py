@@ -10,13 +10,13 @@ from canfs.isobus.client.handles import Handles
 from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.client.presence import Presence
 from canfs.isobus.client.sizing import NARROW_WINDOW, Sizer
-from canfs.isobus.client.turns import Turns
 from canfs.isobus.link.frame import Message
 from canfs.isobus.link.node import Node
 from canfs.isobus.link.transport import PACKET
 from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
 from canfs.isobus.protocol.codes import LATEST_VERSION
 from canfs.isobus.protocol.names import NameRules
+from canfs.turns import Turns
 
 _RATE_SECONDS = 3.0
 
