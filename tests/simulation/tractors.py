@@ -67,13 +67,13 @@ class OurServer:
 
         def on_add(handles, opened):
             handle = add(handles, opened)
-            if isinstance(opened, OpenFile) and opened.new_in is not None:
+            if isinstance(opened, OpenFile) and opened.file.new_in is not None:
                 self._unclosed[opened] = _path(opened), None, None
             return handle
 
         def on_write(file, data):
-            start = os.fstat(file.fd).st_size if file.appends else file.position
-            growth = max(0, start + len(data) - os.fstat(file.fd).st_size)
+            start = os.fstat(file.file.fd).st_size if file.appends else file.position
+            growth = max(0, start + len(data) - os.fstat(file.file.fd).st_size)
             if growth > self._room:
                 raise Refused(ErrorCode.OUT_OF_SPACE)
             self._room -= growth
@@ -160,4 +160,4 @@ class OurServer:
 
 
 def _path(file):
-    return pathlib.Path(os.readlink(f"/proc/self/fd/{file.fd}"))
+    return pathlib.Path(os.readlink(f"/proc/self/fd/{file.file.fd}"))

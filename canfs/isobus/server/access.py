@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable
 
+from canfs.folder.files import DurableFile
+from canfs.folder.items import Folder
 from canfs.isobus.protocol import requests, responses
 from canfs.isobus.protocol.codes import (
     MAX_SIZE,
@@ -17,7 +19,6 @@ from canfs.isobus.protocol.wildcards import has_wildcard, matcher
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.config import ServerConfig
 from canfs.isobus.server.errors import Refused, deny_if
-from canfs.isobus.server.folders import Folder, identity_of
 from canfs.isobus.server.handles import Handles, Listed, OpenFile, OpenListing
 from canfs.isobus.server.listings import VOLUME_LIST_ATTRIBUTES, View, volume_entry
 from canfs.isobus.server.places import Place, Places, Route
@@ -106,30 +107,23 @@ class FileAccess:
     ) -> tuple[OpenFile, Attributes]:
         name, mode = place.names[-1], _MODES[request.access]
         item = folder.find(name)
-        new_in = None
         if item is not None:
-            if item.is_dir:
-                raise Refused(ErrorCode.INVALID_ACCESS)
             # Part of a file beyond the protocol's reach would pass for the whole.
-            deny_if(item.status.st_size > MAX_SIZE or (item.read_only and mode != os.O_RDONLY))
+            deny_if(item.status.st_size > MAX_SIZE)
             attributes = View(client, place.volume).attributes(item)
-            fd = item.open(mode)
+            local = DurableFile.open(item, mode)
         elif OpenFlags.CREATE in request.flags:
-            folder.require_writable()
             attributes = place.volume.attributes
-            fd, new_in = folder.create(name, mode)
+            local = DurableFile.create(folder, name, mode)
         else:
             raise Refused(ErrorCode.NOT_FOUND)
         file = OpenFile(
             client,
             place.volume,
-            fd,
-            identity_of(os.fstat(fd)) if item is None else item.identity,
+            local,
             request.access,
             exclusive=OpenFlags.EXCLUSIVE in request.flags,
             appends=OpenFlags.APPEND in request.flags and self._config.version >= 4,
-            changed=item is None,
-            new_in=new_in,
         )
         return file, attributes
 

@@ -1,12 +1,11 @@
 """What to serve, checked before the bus is touched."""
 
-import errno
 import itertools
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from canfs.folder.medium import check_apart, check_folder
 from canfs.isobus.protocol.codes import LATEST_VERSION
 from canfs.isobus.protocol.names import InvalidName, NameRules, fold
 
@@ -28,19 +27,10 @@ class ServerConfig:
         if not self.volumes:
             raise ValueError("there is nothing to serve; name at least one folder")
         for name, folder in self.volumes.items():
-            _check_folder(Path(folder))
+            check_folder(Path(folder))
             _check_name(name, self.version)
         for pair in itertools.permutations(self.volumes.items(), 2):
             _check_apart(*pair)
-
-
-def _check_folder(folder: Path) -> None:
-    if not folder.exists():
-        raise OSError(errno.ENOENT, f"{folder}: no such folder; create it, or serve another")
-    if not folder.is_dir():
-        raise OSError(errno.ENOTDIR, f"{folder} is not a folder; serve the folder that holds it")
-    if not os.access(folder, os.R_OK | os.X_OK):
-        raise OSError(errno.EACCES, f"{folder} cannot be read; serve it as a user who may")
 
 
 def _check_name(name: str, version: int) -> None:
@@ -56,6 +46,4 @@ def _check_apart(first: tuple[str, Path], second: tuple[str, Path]) -> None:
     (name, folder), (other_name, other_folder) = first, second
     if fold(name) == fold(other_name):
         raise ValueError(f"two volumes are called {name}; give one another name as NAME=FOLDER")
-    # The outer volume would be a way round the guard on the inner one's manufacturer folders.
-    if Path(folder).resolve().is_relative_to(Path(other_folder).resolve()):
-        raise ValueError(f"{folder} is already served as part of {other_folder}; leave one out")
+    check_apart(Path(folder), Path(other_folder))

@@ -3,6 +3,8 @@
 import os
 from contextlib import ExitStack, suppress
 
+from canfs.folder.errors import NoMedium
+from canfs.folder.marks import set_read_only
 from canfs.isobus.protocol import requests, responses
 from canfs.isobus.protocol.codes import MAX_SIZE, SPACE_UNIT, ErrorCode
 from canfs.isobus.protocol.paths import SEPARATOR, VOLUME_LIST
@@ -10,7 +12,6 @@ from canfs.isobus.protocol.stamps import encode_stamp
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.errors import Refused, about_destination, code_for, deny_if
 from canfs.isobus.server.listings import VOLUME_LIST_ATTRIBUTES, View
-from canfs.isobus.server.marks import set_read_only
 from canfs.isobus.server.places import Place, Places, Route
 
 
@@ -87,7 +88,7 @@ class Details:
 
     def _has_volume(self, client: Client) -> bool:
         if client.directory:
-            with suppress(Refused), self._places.volume(client.directory[0]).root():
+            with suppress(Refused, NoMedium), self._places.volume(client.directory[0]).root():
                 return True
         return False
 

@@ -43,6 +43,9 @@ _CODES = {
     errno.EFBIG: ErrorCode.OUT_OF_SPACE,
     errno.ENODEV: ErrorCode.MEDIA_NOT_PRESENT,
     errno.ENOMEDIUM: ErrorCode.MEDIA_NOT_PRESENT,
+    errno.EMEDIUMTYPE: ErrorCode.NOT_INITIALIZED,
+    errno.EBADF: ErrorCode.INVALID_HANDLE,
+    errno.ECANCELED: ErrorCode.OTHER_ERROR,
     errno.EOPNOTSUPP: ErrorCode.NOT_SUPPORTED,
     errno.ENOMEM: ErrorCode.OUT_OF_MEMORY,
 }

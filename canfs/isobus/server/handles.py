@@ -1,21 +1,21 @@
 """Open files and listings, and who holds them."""
 
 import logging
-import os
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import trio
 
 from canfs import disk
+from canfs.folder.files import DurableFile
+from canfs.folder.items import Identity
 from canfs.isobus.protocol.codes import MAX_DATA, MAX_SIZE, Access, ErrorCode, Whence
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.errors import Refused, deny_if
-from canfs.isobus.server.folders import Identity, sync_folder
 from canfs.isobus.server.limits import MAX_HANDLES, MAX_HANDLES_PER_CLIENT, MAX_LISTED_PER_CLIENT
 from canfs.isobus.server.volumes import Volume
 
@@ -39,83 +39,50 @@ def _sought(position: int, end: int, whence: Whence, offset: int) -> int:
 class OpenFile:
     owner: Client
     volume: Volume
-    fd: int
-    identity: Identity
+    file: DurableFile
     access: Access
     exclusive: bool
     appends: bool
     position: int = 0
-    changed: bool = False
-    new_in: int | None = None
-    """The open folder in which this file's name is new, and not yet durable."""
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def identity(self) -> Identity:
+        return self.file.identity
 
     @property
     def writes(self) -> bool:
         return self.access is not Access.READ
 
     def seek(self, whence: Whence, offset: int) -> int:
-        with self._in_use():
-            self.position = _sought(self.position, self._size(), whence, offset)
-            return self.position
+        self.position = _sought(self.position, self._size(), whence, offset)
+        return self.position
 
     def read(self, count: int) -> bytes:
         deny_if(self.access is Access.WRITE)
-        with self._in_use():
-            count = min(count, MAX_DATA, MAX_SIZE - self.position)
-            data = os.pread(self.fd, count, self.position)
-            if not data and (count or self.position >= self._size()):
-                raise Refused(ErrorCode.END_OF_FILE)
-            self.position += len(data)
-            return data
+        count = min(count, MAX_DATA, MAX_SIZE - self.position)
+        data = self.file.read(self.position, count)
+        if not data and (count or self.position >= self._size()):
+            raise Refused(ErrorCode.END_OF_FILE)
+        self.position += len(data)
+        return data
 
     def write(self, data: bytes) -> None:
         """A failed write has no count (B.9), so it leaves pointer and length as they were."""
         deny_if(not self.writes)
-        with self._in_use():
-            size = self._size()
-            start = size if self.appends else self.position
-            if start + len(data) > MAX_SIZE:
-                raise Refused(ErrorCode.OUT_OF_SPACE)
-            self.changed |= bool(data)
-            done = 0
-            try:
-                while done < len(data):
-                    done += os.pwrite(self.fd, data[done:], start + done)
-            except OSError:
-                if start + done > size:
-                    with suppress(OSError):
-                        os.ftruncate(self.fd, size)
-                raise
-            self.position = start + done
+        start = self._size() if self.appends else self.position
+        if start + len(data) > MAX_SIZE:
+            raise Refused(ErrorCode.OUT_OF_SPACE)
+        self.file.write(start, data)
+        self.position = start + len(data)
 
     def empty(self) -> None:
-        with self._in_use():
-            os.ftruncate(self.fd, 0)
-            self.changed = True
+        self.file.truncate(0)
 
     def close(self) -> None:
-        """Make what was changed durable. The file is closed even if that fails."""
-        with self._lock, ExitStack() as stack:
-            if self.fd < 0:
-                return
-            fd, self.fd = self.fd, -1
-            if self.new_in is not None:
-                stack.callback(sync_folder, self.new_in)
-            stack.callback(os.close, fd)
-            if self.changed:
-                os.fsync(fd)
+        self.file.close()
 
     def _size(self) -> int:
-        return min(os.fstat(self.fd).st_size, MAX_SIZE)
-
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
-        """A removal may close the file from another thread at any time."""
-        with self._lock:
-            if self.fd < 0:
-                raise Refused(ErrorCode.INVALID_HANDLE)
-            yield
+        return min(self.file.size(), MAX_SIZE)
 
 
 class Listed(NamedTuple):

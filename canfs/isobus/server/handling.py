@@ -1,29 +1,27 @@
 """Move, Delete and Initialize Volume (C.4.2, C.4.3, C.5.2). Each checks first, then changes."""
 
-import errno
 import os
 import threading
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
 
-from canfs.isobus.protocol import requests, responses
-from canfs.isobus.protocol.codes import SPACE_UNIT, Attributes, ErrorCode, Handling, VolumeFlags
-from canfs.isobus.protocol.names import fold
-from canfs.isobus.protocol.paths import SEPARATOR
-from canfs.isobus.server.clients import Client
-from canfs.isobus.server.config import ServerConfig
-from canfs.isobus.server.errors import Refused, about_destination, deny_if
-from canfs.isobus.server.folders import Folder, Item
-from canfs.isobus.server.handles import Handles
-from canfs.isobus.server.places import Place, Places, Route, overlap
-from canfs.isobus.server.trees import (
+from canfs.folder.items import Folder, Item
+from canfs.folder.placing import is_same_entry, put_in_place, respell, spare_name, try_rename
+from canfs.folder.trees import (
     Copier,
     check_removable,
     check_tree,
     has_content,
     remove_tree,
-    spare_name,
 )
+from canfs.isobus.protocol import requests, responses
+from canfs.isobus.protocol.codes import SPACE_UNIT, Attributes, ErrorCode, Handling, VolumeFlags
+from canfs.isobus.protocol.paths import SEPARATOR
+from canfs.isobus.server.clients import Client
+from canfs.isobus.server.config import ServerConfig
+from canfs.isobus.server.errors import Refused, about_destination, deny_if
+from canfs.isobus.server.handles import Handles
+from canfs.isobus.server.places import Place, Places, Route, overlap
 
 
 class FileHandling:
@@ -113,9 +111,9 @@ class FileHandling:
         name = target.names[-1]
         folder.require_writable()
         old = folder.find(name)
-        if old and _is_same_entry(item, old):
+        if old and is_same_entry(item, old):
             deny_if(Handling.COPY in mode)
-            _respell(folder, item.name, name)
+            respell(folder, item.name, name)
             folder.sync()
             return
         deny_if(_encloses(item, folder, target))
@@ -126,7 +124,7 @@ class FileHandling:
         if Handling.COPY in mode:
             self._copy(item, source, folder, target, old)
             return
-        if not _rename(item, folder, name, old):
+        if not try_rename(item, folder, name, old):
             self._check_deletion(item, mode | Handling.FORCE)
             check_tree(item, lambda child: deny_if(not child.is_ordinary))
             self._copy(item, source, folder, target, old)
@@ -141,70 +139,14 @@ class FileHandling:
         copier = Copier(source.volume.hiding, target.volume.hiding, self._stopping)
         try:
             copier.copy(item, folder, spare)
-            _put(folder.item(spare), folder, target.names[-1], old)
+            put_in_place(folder.item(spare), folder, target.names[-1], old)
         except BaseException:
             with suppress(OSError):
                 remove_tree(folder.item(spare))
             raise
 
 
-def _is_same_entry(item: Item, other: Item) -> bool:
-    """Two spellings of one name, as opposed to two hard links. On FAT `a.` spells `a` too."""
-    if fold(item.name) != fold(other.name) and item.identity != other.identity:
-        return False
-    if item.folder.item().identity != other.folder.item().identity:
-        return False
-    return item.name == other.name or not {item.name, other.name} <= set(item.folder.names())
-
-
 def _encloses(item: Item, parent: Folder, place: Place) -> bool:
     """Whether `place`, whose `parent` this is, lies in `item`. Names can hide that on FAT."""
     steps_up = ("." + "/.." * count for count in range(len(place.names)))
     return item.is_dir and any(parent.item(up).identity == item.identity for up in steps_up)
-
-
-def _rename(item: Item, folder: Folder, name: str, old: Item | None) -> bool:
-    """False, with nothing changed, if it would have to cross file systems."""
-    if old and old.identity == item.identity and item.status.st_nlink > 1 and not item.is_dir:
-        # rename() would leave two hard links as they are.
-        os.unlink(item.name, dir_fd=item.folder.fd)
-        return True
-    try:
-        _put(item, folder, name, old)
-    except OSError as error:
-        if error.errno != errno.EXDEV:
-            raise
-        return False
-    return True
-
-
-def _put(item: Item, folder: Folder, name: str, old: Item | None) -> None:
-    """Give `item` its place. A file replaces a file in one step; all else is set aside first."""
-    if old is None:
-        item.folder.rename(item.name, folder, name)
-    elif not item.is_dir and not old.is_dir:
-        item.folder.rename(item.name, folder, old.name)
-        _respell(folder, old.name, name)
-    else:
-        aside = spare_name()
-        with ExitStack() as undo:
-            folder.rename(old.name, folder, aside)
-            undo.callback(folder.rename, aside, folder, old.name)
-            item.folder.rename(item.name, folder, name)
-            undo.pop_all()
-        remove_tree(folder.item(aside))
-    folder.sync()
-
-
-def _respell(folder: Folder, old: str, new: str) -> None:
-    if old == new:
-        return
-    folder.rename(old, folder, new)
-    if new not in folder.names():  # FAT takes both spellings for one name, and does nothing
-        aside = spare_name()
-        folder.rename(old, folder, aside)
-        try:
-            folder.rename(aside, folder, new)
-        except OSError:
-            folder.rename(aside, folder, old)
-            raise

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from canfs.folder.items import Item
 from canfs.isobus.protocol.codes import MAX_SIZE, Attributes, ErrorCode
 from canfs.isobus.protocol.entries import DirectoryEntry
 from canfs.isobus.protocol.stamps import encode_stamp
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.errors import Refused
-from canfs.isobus.server.folders import Item
 from canfs.isobus.server.handles import Listed
 from canfs.isobus.server.volumes import Volume
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from canfs.folder.items import Folder, Item
 from canfs.isobus.protocol.codes import ErrorCode
 from canfs.isobus.protocol.names import fold, manufacturer_folder
 from canfs.isobus.protocol.paths import ParsedPath, Start, parse_path
@@ -12,7 +13,6 @@ from canfs.isobus.protocol.wildcards import has_wildcard
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.config import ServerConfig
 from canfs.isobus.server.errors import Refused, deny_if
-from canfs.isobus.server.folders import Folder, Item
 from canfs.isobus.server.limits import MAX_PATH_DEPTH
 from canfs.isobus.server.volumes import Volume
 

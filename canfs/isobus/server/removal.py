@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import trio
 
+from canfs.folder import mounts
 from canfs.isobus.link.frame import GLOBAL
 from canfs.isobus.link.node import Node
 from canfs.isobus.link.transport import TransferError
@@ -22,7 +23,6 @@ from canfs.isobus.protocol.names import InvalidName, NameRules
 from canfs.isobus.protocol.paths import volume_of
 from canfs.isobus.protocol.requests import GetVolumeStatus
 from canfs.isobus.protocol.responses import VolumeStatus
-from canfs.isobus.server import mounts
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.commands import Commands
 from canfs.isobus.server.errors import Refused
@@ -142,17 +142,15 @@ class Removals:
     def _look(self) -> None:
         table = mounts.read_mounts()
         for volume in self._places.volumes:
-            mount = mounts.mount_at(volume.folder, table)
-            if mount == volume.mount:
+            if mounts.mount_at(volume.folder, table) == volume.mount:
                 continue
             if volume.present:
                 logger.info("volume %s: removed", volume.name)
                 self._nursery.start_soon(close_all, self._withdraw(volume))
                 self._announce(volume, VolumeState.REMOVED)
-            volume.mount, volume.removable, volume.examined = mount, True, False
-            if mount:
+            volume.follow(table)
+            if volume.present:
                 logger.info("volume %s: present", volume.name)
-                volume.present = True
                 self._announce(volume, VolumeState.PRESENT)
 
     def _prepare(self, volume: Volume) -> None:

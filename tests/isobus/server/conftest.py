@@ -5,7 +5,7 @@ import pytest
 import trio
 
 from canfs import disk
-from canfs.isobus.server import mounts
+from canfs.folder import mounts
 from tests.isobus.server.probe import Site, open_in
 from tests.support.needs import need
 

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from canfs.isobus.server.folders import Folder
+from canfs.folder.items import Folder
 from tests.isobus.server.probe import (
     BOTH,
     COPY,

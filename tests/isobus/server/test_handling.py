@@ -5,12 +5,12 @@ import os
 
 import pytest
 
+from canfs.folder.items import Folder, Item
 from canfs.isobus.protocol.codes import Handling
 from canfs.isobus.protocol.requests import Move
 from canfs.isobus.server import ServerConfig
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.commands import Commands
-from canfs.isobus.server.folders import Folder, Item
 from tests.isobus.server.probe import (
     BOTH,
     COPY,

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import trio
 
-from canfs.isobus.server import mounts
+from canfs.folder import mounts
 from tests.isobus.server.probe import BOTH, CREATE, make, open_in, tree_of
 
 PRESENT, IN_USE, PREPARING, REMOVED = range(4)

@@ -7,8 +7,8 @@ import threading
 import pytest
 import trio
 
+from canfs.folder.trees import Copier
 from canfs.isobus.server import server
-from canfs.isobus.server.trees import Copier
 from tests.isobus.server.probe import (
     APPEND,
     BOTH,

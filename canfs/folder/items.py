@@ -8,17 +8,17 @@ import errno
 import os
 import stat
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from canfs.isobus.protocol.codes import ErrorCode
-from canfs.isobus.protocol.names import fold
-from canfs.isobus.server.errors import Refused, deny_if
+from canfs.folder.errors import deny_if, refusal
 
 PIN = os.O_PATH | os.O_NOFOLLOW
 
 Identity = tuple[int, int]
+Fold = Callable[[str], str]
+"""Gives equal results for two spellings of one name."""
 
 
 def identity_of(status: os.stat_result) -> Identity:
@@ -77,34 +77,36 @@ class Item:
     def entered(self) -> Iterator["Folder"]:
         deny_if(not self.is_ordinary)
         with descriptor(self.name, PIN | os.O_DIRECTORY, self.folder.fd) as fd:
-            yield Folder(fd, self.folder.case_sensitive, self.folder.making)
+            yield Folder(fd, self.folder.fold, self.folder.making)
 
 
 @dataclass(frozen=True, slots=True)
 class Folder:
     fd: int
-    case_sensitive: bool
+    fold: Fold | None
+    """None if only the exact spelling counts."""
     making: threading.Lock
     """Keeps two clients from making one folder twice, in two spellings."""
 
     def item(self, name: str = ".") -> Item:
-        """By its exact name."""
+        """By its exact name, unchecked: a name from a client goes to `find` or `get`."""
         return Item(self, name, os.stat(name, dir_fd=self.fd, follow_symlinks=False))
 
     def find(self, name: str) -> Item | None:
         """By its exact name, or else by the first that differs only in case."""
+        _require_one_name(name)
         with suppress(FileNotFoundError):
             return self.item(name)
-        if self.case_sensitive:
+        if self.fold is None:
             return None
-        length, wanted = len(name), fold(name)
-        twins = [other for other in self.names() if len(other) == length and fold(other) == wanted]
+        wanted = self.fold(name)
+        twins = [other for other in self.names() if self.fold(other) == wanted]
         return self.item(min(twins)) if twins else None
 
     def get(self, name: str) -> Item:
         item = self.find(name)
         if item is None:
-            raise Refused(ErrorCode.NOT_FOUND)
+            raise refusal(errno.ENOENT)
         deny_if(not item.is_ordinary)
         return item
 
@@ -137,6 +139,7 @@ class Folder:
 
     def create(self, name: str, mode: int) -> tuple[int, int]:
         """Open a new file, and this folder for `sync_folder`."""
+        _require_one_name(name)
         folder = self.open()
         try:
             return os.open(name, mode | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self.fd), folder
@@ -148,6 +151,8 @@ class Folder:
         sync_folder(self.open())
 
     def rename(self, name: str, target: "Folder", new_name: str) -> None:
+        _require_one_name(name)
+        _require_one_name(new_name)
         os.rename(name, new_name, src_dir_fd=self.fd, dst_dir_fd=target.fd)
 
     @contextmanager
@@ -158,7 +163,7 @@ class Folder:
             for name in names:
                 item = folder.find(name)
                 if item is None and not create:
-                    raise Refused(ErrorCode.NOT_FOUND)
+                    raise refusal(errno.ENOENT)
                 item = item or stack.enter_context(folder._made(name))
                 folder = stack.enter_context(item.entered())
             yield folder
@@ -180,6 +185,11 @@ class Folder:
             with suppress(OSError):
                 os.rmdir(name, dir_fd=self.fd)
             raise
+
+
+def _require_one_name(name: str) -> None:
+    if name in ("", ".", "..") or "/" in name or "\0" in name:
+        raise refusal(errno.EINVAL)
 
 
 def sync_folder(fd: int) -> None:

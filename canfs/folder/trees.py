@@ -1,18 +1,18 @@
 """Checking, copying and removing a file, or a folder with all that it holds."""
 
+import errno
 import os
-import secrets
 import stat
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 
-from canfs.isobus.protocol.codes import ErrorCode
-from canfs.isobus.server.errors import Refused, deny_if
-from canfs.isobus.server.folders import Folder, Item, descriptor
-from canfs.isobus.server.limits import MAX_TREE_DEPTH
-from canfs.isobus.server.marks import Hiding, set_read_only
+from canfs.folder.errors import deny_if, refusal
+from canfs.folder.items import Folder, Item, descriptor
+from canfs.folder.marks import Hiding, set_read_only
 
+MAX_TREE_DEPTH = 128
+"""Levels below a folder that is copied, moved or deleted."""
 _COPY_CHUNK = 2**20
 
 
@@ -21,7 +21,7 @@ def check_tree(item: Item, check: Callable[[Item], None], depth: int = 0) -> Non
     check(item)
     if item.is_dir:
         if depth > MAX_TREE_DEPTH:
-            raise Refused(ErrorCode.OUT_OF_MEMORY)
+            raise refusal(errno.ENOMEM)
         with item.entered() as folder:
             for child in folder.items():
                 check_tree(child, check, depth + 1)
@@ -53,11 +53,6 @@ def remove_tree(item: Item) -> None:
         for child in folder.items(names):
             remove_tree(child)
     os.rmdir(item.name, dir_fd=item.folder.fd)
-
-
-def spare_name() -> str:
-    """For work in progress. It is a valid 8.3 name, since the folder may take no other."""
-    return f"~{secrets.token_hex(4)[:7].upper()}.TMP"
 
 
 class Copier:
@@ -92,7 +87,7 @@ class Copier:
         ):
             while chunk := source.read(_COPY_CHUNK):
                 if self._stopping.is_set():
-                    raise Refused(ErrorCode.OTHER_ERROR)
+                    raise refusal(errno.ECANCELED)
                 while chunk:
                     chunk = chunk[os.write(fd, chunk) :]
             os.fsync(fd)

@@ -11,9 +11,8 @@ import struct
 from contextlib import suppress
 from enum import Enum, auto
 
-from canfs.isobus.protocol.codes import ErrorCode
-from canfs.isobus.server.errors import Refused
-from canfs.isobus.server.folders import Folder, Item, descriptor
+from canfs.folder.errors import refusal
+from canfs.folder.items import Folder, Item, descriptor
 
 _XATTR = "user.canfs.hidden"
 _FAT_GET_ATTRIBUTES = 0x80047210
@@ -57,7 +56,7 @@ class Hiding(Enum):
         if hidden == self.is_hidden(item):
             return
         if self is Hiding.UNSUPPORTED:
-            raise Refused(ErrorCode.NOT_SUPPORTED)
+            raise refusal(errno.EOPNOTSUPP)
         with item.pinned() as path:
             if self is Hiding.FAT:
                 with descriptor(path, os.O_RDONLY) as fd:
