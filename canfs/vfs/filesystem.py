@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import trio
 
-from canfs.store import Path, Source, Space, Store, Unreachable, os_error
+from canfs.store import Path, Source, Space, Store, Traits, Unreachable, os_error
 from canfs.vfs.catalog import merged
 from canfs.vfs.content import ContentCache
 from canfs.vfs.folder import FRESH
@@ -74,6 +74,11 @@ class RemoteFilesystem:
     @property
     def pending_bytes(self) -> int:
         return sum(tree.pending_bytes for tree in self._trees.all)
+
+    @property
+    def longest_name(self) -> int:
+        tree = self._tree(self._volume)
+        return (tree.store.traits if tree else Traits()).longest_name
 
     def key(self, path: Path) -> Path:
         tree = self._tree(self._volume)

@@ -31,6 +31,8 @@ class Stat:
     gid: int | None = None
     stamp: int | None = None
     """The server's own. None without a clock, and after a change of ours until it is fetched."""
+    ctime_ns: int | None = None
+    """The last change of content or metadata, the same after a remount. None: as `mtime_ns`."""
 
 
 class File(Protocol):
@@ -68,6 +70,10 @@ class Filesystem(Protocol):
     @property
     def pending_bytes(self) -> int:
         """Taken from writers but not yet safe on the server."""
+
+    @property
+    def longest_name(self) -> int:
+        """As far as is known without waiting."""
 
     def key(self, path: Path) -> Path:
         """Equal for two paths that mean the same file, as far as is known without waiting."""

@@ -85,6 +85,10 @@ class Spool:
         if lanes.shelf.failures != failures:
             raise OSError(errno.EIO, f"changes were set aside in {lanes.shelf.folder}")
 
+    @property
+    def longest_name(self) -> int:
+        return self._plain.longest_name
+
     def key(self, path: Path) -> Path:
         return self._plain.key(path)
 
