@@ -27,7 +27,7 @@ _NACK = 1
 
 class Responder:
     def __init__(self, name: Name, role: Role) -> None:
-        self._name = name
+        self.name = name
         self._role = role
         self._asked, self._questions = trio.open_memory_channel[tuple[int, int]](0xFF)
 
@@ -50,7 +50,7 @@ class Responder:
 
         async with trio.open_nursery() as nursery:
             async for pgn, asker in self._questions:
-                data = _describe(pgn, self._name, self._role)
+                data = _describe(pgn, self.name, self._role)
                 if data is None:
                     if asker != GLOBAL:
                         nack(pgn, asker)

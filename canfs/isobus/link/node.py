@@ -60,10 +60,11 @@ class Node:
         self.error_frames = 0
         self._pgns = frozenset(pgns)
         self._pacer = Pacer(bus.bitrate, options.max_load)
-        self._transmitter = Transmitter(self._pacer)
+        self._transmitter = Transmitter(self._pacer, options.window)
         emit = self._transmitter.urgent.append
         self._claim = AddressClaim(name, options.address, emit)
-        self.window = min(options.window or 255, self._pacer.window)
+        self._send_window = options.window or 255
+        self.window = min(self._send_window, options.grant or 255, self._pacer.window)
         accepted = self._pgns | {COMMANDED_ADDRESS}
         self._transfers = Transfers(accepted, self.window, self._pacer.frame_time, emit)
         self._port: Port | None = None
@@ -260,7 +261,7 @@ class Node:
         self._pump()
 
     async def _transfer(self, message: Message) -> int:
-        transfer = self._transfers.send(message, trio.current_time())
+        transfer = self._transfers.send(message, self._send_window, trio.current_time())
         try:
             self._pump()
             while not transfer.finished:

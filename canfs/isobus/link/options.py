@@ -19,7 +19,9 @@ class NodeOptions:
     manufacturer: int = 0
     max_load: int = 80
     window: int | None = None
-    """The most packets to grant at once."""
+    """The most packets between two handshakes, whichever way they go."""
+    grant: int | None = None
+    """The same, for receiving alone."""
     identity: int | None = None
     """The NAME's identity number. By default it comes from the machine, role and bus."""
 
@@ -28,6 +30,7 @@ class NodeOptions:
         check_range("manufacturer", self.manufacturer, 0, MAX_MANUFACTURER)
         check_range("max_load", self.max_load, 1, 100)
         check_range("window", self.window, 1, 255)
+        check_range("grant", self.grant, 1, 255)
         check_range("identity", self.identity, 0, IDENTITY_MASK)
 
 

@@ -21,6 +21,7 @@ _BROADCAST_GAP = 0.05
 _MAX_HOLD = 30.0
 _MAX_REPEATS = 2
 _ECHO_TIME = 0.05
+_AWAITS_THE_REST = 0.5  # later than any CTS should be, and before the receiver's T1
 
 
 class Outgoing:
@@ -86,10 +87,14 @@ class Addressed(Outgoing):
         emit: Callable[[Frame], None],
         patience: Patience,
         frame_time: float,
+        window: int,
     ) -> None:
         super().__init__(channel, payload, emit)
         self._patience = patience
         self._frame_time = frame_time
+        self._window = window
+        self._withheld = range(0)
+        """The packets of an ETP grant that go beyond our window."""
         self._grant = b""
         self._granted_at = -math.inf
         self._grant_echoed = False
@@ -99,7 +104,8 @@ class Addressed(Outgoing):
 
     def start(self, now: float) -> None:
         op = Op.ETP_RTS if self.channel.extended else Op.RTS
-        self._emit(self.channel.control(op, self.channel.size_field(len(self._payload))))
+        limit = b"" if self.channel.extended else bytes([self._window])
+        self._emit(self.channel.control(op, self.channel.size_field(len(self._payload)) + limit))
         self.deadline = now + self._patience.limit(T3_NEXT_GRANT)
 
     def on_control(self, data: bytes, now: float) -> None:
@@ -126,7 +132,7 @@ class Addressed(Outgoing):
         # The peer's time runs from the last frame on the wire, which other traffic may delay.
         queued = 2 * (self.drained_at - now)
         wait = T3_NEXT_GRANT if self.ready else self._patience.limit(T3_NEXT_GRANT)
-        self.deadline = now + queued + wait
+        self.deadline = now + queued + (min(wait, _AWAITS_THE_REST) if self._withheld else wait)
         if not self.ready:
             # Made while the wire is busy, since it idles from the next grant until we answer.
             count = min(self.largest_grant, self._total - self._released)
@@ -135,6 +141,9 @@ class Addressed(Outgoing):
     def expire(self, now: float) -> None:
         if self._grant_echoed:
             self._open_window(self._grant, now)
+        elif self._withheld and not self.ready:
+            self._window = 255  # Linux ignores a DPO's count, and waits for all that it granted
+            self._release(self._withheld, now)
         else:
             self._abort(Reason.TIMEOUT)
 
@@ -145,7 +154,7 @@ class Addressed(Outgoing):
 
     def _hold(self, now: float) -> None:
         self._held_since = min(self._held_since, now)
-        self._grant_echoed = False
+        self._grant_echoed, self._withheld = False, range(0)
         self.deadline = min(now + T4_HOLD, self._held_since + _MAX_HOLD)
 
     def _open_window(self, grant: bytes, now: float) -> None:
@@ -160,16 +169,21 @@ class Addressed(Outgoing):
         elif self._repeats > _MAX_REPEATS:
             self._abort(Reason.TOO_MANY_REPEATS)
         else:
-            count = min(grant[1], self._total - first)
-            self.ready = self._packets(first, count)
-            if self.channel.extended:
-                offset = bytes([count]) + first.to_bytes(3, "little")
-                self.ready.insert(0, self.channel.control(Op.ETP_DPO, offset))
-            self._released = max(self._released, first + count)
-            self.largest_grant = max(self.largest_grant, count)
             self._grant, self._granted_at, self._grant_echoed = grant, now, False
-            self._held_since, self.drained_at = math.inf, now
-            self.deadline = now + T3_NEXT_GRANT
+            self._release(range(first, min(first + grant[1], self._total)), now)
+
+    def _release(self, granted: range, now: float) -> None:
+        """ETP may answer a grant with fewer packets. TP cannot: its RTS has named our window."""
+        first, extended = granted.start, self.channel.extended
+        count = min(len(granted), self._window) if extended else len(granted)
+        self.ready, self._withheld = self._packets(first, count), granted[count:]
+        if extended:
+            offset = bytes([count]) + first.to_bytes(3, "little")
+            self.ready.insert(0, self.channel.control(Op.ETP_DPO, offset))
+        self._released = max(self._released, first + count)
+        self.largest_grant = max(self.largest_grant, count)
+        self._held_since, self.drained_at = math.inf, now
+        self.deadline = now + T3_NEXT_GRANT
 
     def _packets(self, first: int, count: int) -> list[Frame]:
         start, frames = self._prepared

@@ -63,7 +63,7 @@ class Transfers:
         ends = (each.time_to_window_end(self._frame_time, now) for each in self._incoming.values())
         return min(ends, default=math.inf)
 
-    def send(self, message: Message, now: float) -> Outgoing:
+    def send(self, message: Message, window: int, now: float) -> Outgoing:
         """The caller sees to it that each destination has one transfer at a time."""
         pgn, own, peer, payload = message
         channel = Channel(pgn, own, peer, extended=len(payload) > MAX_TP_SIZE)
@@ -71,7 +71,9 @@ class Transfers:
         if peer == GLOBAL:
             transfer = Broadcast(channel, payload, self._emit)
         else:
-            transfer = Addressed(channel, payload, self._emit, self._patience, self._frame_time)
+            transfer = Addressed(
+                channel, payload, self._emit, self._patience, self._frame_time, window
+            )
         transfer.start(now)
         self.outgoing[peer] = transfer
         return transfer

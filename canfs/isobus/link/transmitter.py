@@ -16,9 +16,10 @@ _STUCK_POLL = 0.05
 
 
 class Transmitter:
-    def __init__(self, pacer: Pacer) -> None:
+    def __init__(self, pacer: Pacer, window: int | None) -> None:
         self.urgent: deque[Frame] = deque(maxlen=_MAX_URGENT)
         self._pacer = pacer
+        self._window = window
         self._full_since = math.inf
         self._turn = 0
 
@@ -41,6 +42,12 @@ class Transmitter:
             transfer = waiting[self._turn % len(waiting)]
             # Many peers get small turns, so that none of them times out.
             burst = transfer.ready[: max(1, self._pacer.burst // len(waiting))]
+            if self._window is not None:
+                # Some receivers grant more than we asked for. They get it a window at a time.
+                burst = burst[: self._window]
+                spare = (self._window - len(burst)) * self._pacer.frame_time
+                if (room_at := transfer.drained_at - spare) > now:
+                    return room_at
             if taken := self._offer(port, burst, now):
                 transfer.taken(taken, now)
                 self._turn += 1

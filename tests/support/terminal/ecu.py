@@ -154,7 +154,7 @@ class Terminal(Powered):
         if self.quirks.etp != "works":
             bus = WithoutEtp(bus, self.quirks.etp == "refused", lambda: self.address)
         options = NodeOptions(
-            self.address, 339, max_load=100, window=self.quirks.window, identity=self.identity
+            self.address, 339, max_load=100, grant=self.quirks.window, identity=self.identity
         )
         async with (
             open_node(bus, Role.SERVER, options, {TO_SERVER}) as node,
