@@ -8,7 +8,7 @@ from contextlib import suppress
 import trio
 
 from canfs.isobus.client.errors import Abandoned, Refused
-from canfs.isobus.client.exchange import Mishap
+from canfs.isobus.client.exchange import Mishap, unguarded
 from canfs.isobus.client.handles import Handle
 from canfs.isobus.client.naming import Naming
 from canfs.isobus.client.session import Session
@@ -16,7 +16,7 @@ from canfs.isobus.client.volumes import root_attributes
 from canfs.isobus.protocol.codes import Access, Change, ErrorCode, Handling, OpenFlags
 from canfs.isobus.protocol.names import is_portable
 from canfs.isobus.protocol.requests import Delete, GetAttributes, Move, SetAttributes
-from canfs.store import Path, os_error
+from canfs.store import Interrupted, Path, os_error
 
 _RESTARTS = 5
 
@@ -66,11 +66,22 @@ class Changes:
         with suppress(FileExistsError):
             return await self._move(source, target, is_dir, replace=False)
         detour = (*source[:-1], f"CF{secrets.token_hex(3).upper()}.TMP")
-        await self._move(source, detour, is_dir, replace=False)
+
+        async def leave_detour(to: Path) -> None:
+            # No other stick has this name, and on ours the file must not be left under it.
+            with self._session.exchange.guarded_by(unguarded):
+                await self._move(detour, to, is_dir, replace=False)
+
         try:
-            await self._move(detour, target, is_dir, replace=False)
+            await self._move(source, detour, is_dir, replace=False)
+        except Interrupted:
+            if await self._exists(detour):
+                await leave_detour(source)
+            raise
+        try:
+            await leave_detour(target)
         except (Refused, OSError):
-            await self._move(detour, source, is_dir, replace=False)
+            await leave_detour(source)
             raise
 
     async def copy(self, source: Path, target: Path, is_dir: bool, replace: bool) -> None:
@@ -114,16 +125,21 @@ class Changes:
         def same_server(mishap: Mishap) -> bool:
             return session.presence.last_restart <= began
 
+        async def is_done() -> bool:
+            done = await happened()
+            session.exchange.guard()  # what another stick lacks proves nothing
+            return done
+
         for _ in range(_RESTARTS):
             began = trio.current_time()
             try:
                 await session.exchange.demand(request, same_server)
                 return
             except Abandoned:
-                if await happened():
+                if await is_done():
                     return
             except Refused as refusal:
-                if session.exchange.was_repeated and await happened():
+                if session.exchange.was_repeated and await is_done():
                     return
                 denied = refusal.code == ErrorCode.ACCESS_DENIED
                 if not (denied and await session.handles.shed_orphans()):

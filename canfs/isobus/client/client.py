@@ -1,17 +1,18 @@
 """The connection to one file server, which outlasts the server's absences: a `Source`."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 
 import trio
 
 from canfs.isobus.client import removal, volumes
-from canfs.isobus.client.discovery import Lookout
+from canfs.isobus.client.discovery import Lookout, Server
 from canfs.isobus.client.errors import NoServer, Refused
 from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.client.remote import RemoteVolume
 from canfs.isobus.client.session import Session
+from canfs.isobus.client.succession import wait_for_successor
 from canfs.isobus.link.ecu import ACKNOWLEDGEMENT
 from canfs.isobus.link.node import Node, open_node
 from canfs.isobus.link.options import Role
@@ -19,8 +20,9 @@ from canfs.isobus.link.port import Bus
 from canfs.isobus.protocol.codes import SERVER_TO_CLIENT, Attributes, VolumeState
 from canfs.isobus.protocol.names import NameRules, fold
 from canfs.isobus.protocol.responses import VolumeStatus
-from canfs.store import LinkStatus, Store, Unreachable
+from canfs.store import LinkStatus, Store, Unreachable, VolumeGone
 from canfs.tasks import open_service_nursery, running
+from canfs.turns import Result
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +33,7 @@ _GOODBYE_TIME = 3.0
 
 
 class Client:
-    """Keeps to the first server that it finds, so that no data ever reaches another."""
+    """Keeps to one server until another has taken its place. No `Store` outlives its server."""
 
     def __init__(self, node: Node, options: ClientOptions) -> None:
         self._node = node
@@ -44,7 +46,7 @@ class Client:
 
     @property
     def online(self) -> bool:
-        return self._session is not None and self._session.presence.connected
+        return self._session is not None and self._session.presence.online
 
     async def wait_online(self) -> None:
         await trio.lowlevel.checkpoint()
@@ -68,17 +70,20 @@ class Client:
         raise NoServer(f"the file server {server} does not answer requests; restart it")
 
     async def volumes(self) -> list[str]:
-        async with self._connection() as session:
+        async def find(session: Session) -> list[str]:
             if found := await volumes.list_volumes(session):
                 return list(found)
             raise await self._explain_missing(session, None)
+
+        return await self._ask_any_server(find)
 
     async def store(self, volume: str | None = None) -> Store:
         known = self._primary if volume is None else self._stores.get(fold(volume))
         if known is not None and not known.gone:
             await trio.lowlevel.checkpoint_if_cancelled()
             return known
-        async with self._connection() as session:
+
+        async def find(session: Session) -> Store:
             if volume is None:
                 store = await self._attach_primary(session)
             else:
@@ -86,6 +91,8 @@ class Client:
             if store is None:
                 raise await self._explain_missing(session, volume)
             return store
+
+        return await self._ask_any_server(find)
 
     async def eject(self, volume: str | None = None) -> None:
         name = (await self.store(volume)).volume.name
@@ -102,7 +109,7 @@ class Client:
             address=presence.address,
             version=session.version,
             volume=", ".join(present) or None,
-            connected=presence.connected,
+            connected=presence.online,
             rate=session.rate,
             retries=session.exchange.retries,
             load=self._node.load,
@@ -112,10 +119,15 @@ class Client:
         async with open_service_nursery() as nursery:
             nursery.start_soon(self._lookout.run)
             server = await self._lookout.choose(self._options.server, self._on_ambiguity)
-            self._session = Session(self._node, self._lookout, server, self._options, nursery)
-            self._session.exchange.on_volume_status = self._on_volume_status
-            self._node.changed.notify()
-            await trio.sleep_forever()
+            while True:
+                session = Session(self._node, self._lookout, server, self._options, nursery)
+                session.exchange.on_volume_status = self._on_volume_status
+                self._session = session
+                self._node.changed.notify()
+                if self._options.server is not None:
+                    await trio.sleep_forever()
+                server = await wait_for_successor(self._lookout, session.presence)
+                self._abandon(session, server)
 
     async def close(self) -> None:
         """Close every file. Whoever needed to know that data is safe has committed it."""
@@ -132,6 +144,24 @@ class Client:
 
         with trio.move_on_after(_GOODBYE_TIME, shield=True), suppress(OSError, Refused):
             await session.turns.run(goodbye)
+
+    def _abandon(self, session: Session, successor: Server) -> None:
+        session.yield_to(successor)
+        reason = session.presence.replaced().strerror
+        logger.warning("%s", reason)
+        for store in self._stores.values():
+            store.retire(reason)
+        self._stores = {}
+
+    async def _ask_any_server(self, question: Callable[[Session], Awaitable[Result]]) -> Result:
+        """If the server is replaced meanwhile, its successor is asked."""
+        while True:
+            async with self._connection() as session:
+                try:
+                    return await question(session)
+                except VolumeGone:
+                    if session is self._session:
+                        raise
 
     @asynccontextmanager
     async def _connection(self) -> AsyncIterator[Session]:

@@ -1,8 +1,9 @@
 """Finding file servers, and saying why there is none."""
 
+import itertools
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import trio
@@ -20,9 +21,12 @@ from canfs.isobus.protocol.codes import (
     Command,
 )
 from canfs.isobus.protocol.requests import GetProperties
+from canfs.tasks import Signal
 
 A_FULL_ROUND = STATUS_INTERVAL + 0.3
 """Long enough to hear the status of every server."""
+OVERDUE = 1.5 * STATUS_INTERVAL
+"""A server that was silent for this long has missed a status, and may be another when it speaks."""
 
 _ASKS = 3  # function 61 is also a printer, which will never answer
 _MOST_NAMED = 8
@@ -39,14 +43,22 @@ class Server(NamedTuple):
         at = f"at address {self.address:#04x}"
         return f"{self.name} {at}" if self.name else f"{at} (no NAME)"
 
+    @property
+    def identity(self) -> int:
+        return self.name or self.address
+
 
 class Lookout:
     """Takes all that the node receives, notes who is a server, and passes it on."""
 
     def __init__(self, node: Node) -> None:
         self.listeners: list[Callable[[Message], None]] = []
+        self.heard_one = Signal()
+        """A server gave its status or its properties."""
         self._node = node
         self._heard: dict[int, float] = {}
+        self._appeared: dict[int, float] = {}
+        self._neighbours: set[tuple[int, int]] = set()
         self._asked: Counter[tuple[int, float]] = Counter()
 
     async def run(self) -> None:
@@ -54,7 +66,7 @@ class Lookout:
             message = await self._node.receive()
             pgn, source, _, data = message
             if pgn == SERVER_TO_CLIENT and data and data[0] <= Command.GET_PROPERTIES:
-                self._heard[source] = trio.current_time()
+                self._on_server(source)
             for listener in self.listeners:
                 listener(message)
             self._node.changed.notify()
@@ -68,8 +80,19 @@ class Lookout:
             await node.changed.wait(deadline)
         if thorough or (wanted is None and self._live() - asked):
             await trio.sleep_until(node.started + A_FULL_ROUND)
-        servers = [await self._identify(address) for address in sorted(self._live())]
-        return [server for server in servers if server and (wanted is None or wanted in server)]
+        servers = await self._identify_all(self._live())
+        return [server for server in servers if wanted is None or wanted in server]
+
+    async def others(self, ours: int | None) -> list[Server]:
+        """The servers that are being heard at any address but `ours`."""
+        return await self._identify_all(self._live(OVERDUE) - {ours})
+
+    def note_neighbours(self, servers: Iterable[Server]) -> None:
+        """These were on one bus at one time."""
+        self._neighbours.update(itertools.permutations((each.identity for each in servers), 2))
+
+    def are_neighbours(self, one: Server, other: Server) -> bool:
+        return (one.identity, other.identity) in self._neighbours
 
     async def choose(self, wanted: int | None, complain: Callable[[OSError], None]) -> Server:
         """Wait until exactly one server matches."""
@@ -78,6 +101,7 @@ class Lookout:
             if len(servers) == 1:
                 return servers[0]
             if servers:
+                self.note_neighbours(servers)
                 listed = ", ".join(map(str, servers))
                 complain(SeveralServers(f"several file servers: {listed}; choose with --server"))
             await self._wait_for_news()
@@ -104,9 +128,22 @@ class Lookout:
             )
         return NoServer(f"no file server on {bus.label}: {why}")
 
+    def _on_server(self, address: int) -> None:
+        now = trio.current_time()
+        if now >= self._heard.get(address, -math.inf) + OVERDUE:
+            self._appeared[address] = now
+        self._heard[address] = now
+        self.heard_one.notify()
+
+    async def _identify_all(self, addresses: Iterable[int]) -> list[Server]:
+        servers = [await self._identify(address) for address in sorted(addresses)]
+        return [server for server in servers if server]
+
     async def _identify(self, address: int) -> Server | None:
         """A server that gives no NAME may only have gone, so it has to show itself again."""
         node = self._node
+        if address in node.peers and not await self._confirm_name(address):
+            return None
         if await node.identify(address) is None:
             asked = trio.current_time()
             node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
@@ -117,8 +154,18 @@ class Lookout:
                 await node.changed.wait(asked + A_FULL_ROUND)
         return Server(address, await node.identify(address))
 
-    def _live(self) -> set[int]:
-        oldest = trio.current_time() - CONNECTION_TIMEOUT
+    async def _confirm_name(self, address: int) -> bool:
+        """A NAME from before the server appeared may be that of a node on another tractor."""
+        node, oldest = self._node, self._appeared[address] - A_FULL_ROUND
+        if node.last_claim(address) < oldest:
+            node.request_claims(address)
+            with trio.move_on_after(REQUEST_TIMEOUT):
+                while node.last_claim(address) < oldest:
+                    await node.changed.wait()
+        return node.last_claim(address) >= oldest
+
+    def _live(self, within: float = CONNECTION_TIMEOUT) -> set[int]:
+        oldest = trio.current_time() - within
         return {address for address, heard in self._heard.items() if heard > oldest}
 
     def _ask_likely_servers(self, wanted: int | None) -> set[int]:

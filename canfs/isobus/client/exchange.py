@@ -1,7 +1,8 @@
 """One request and its response: transaction numbers, waiting, and repeating (4.3)."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from enum import Enum, auto
 from typing import cast
@@ -23,7 +24,13 @@ from canfs.isobus.protocol.codes import (
     ErrorCode,
 )
 from canfs.isobus.protocol.packet import Malformed, Packet
-from canfs.isobus.protocol.requests import Answer, GetVolumeStatus, Maintenance, Request
+from canfs.isobus.protocol.requests import (
+    Answer,
+    GetVolumeStatus,
+    Maintenance,
+    Request,
+    changes_by_path,
+)
 from canfs.isobus.protocol.responses import RESPONSES, Properties, Response, Status, VolumeStatus
 
 logger = logging.getLogger(__name__)
@@ -50,12 +57,21 @@ def keep_trying(mishap: Mishap) -> bool:
     return True
 
 
+Guard = Callable[[], None]
+"""Raises if the medium may no longer be the one that a change was meant for."""
+
+
+def unguarded() -> None:
+    pass
+
+
 class Exchange:
     """The caller sees to it that there is one request at a time."""
 
     def __init__(self, presence: Presence) -> None:
         self.dialect = Dialect()
         self.on_volume_status: Callable[[VolumeStatus, bool], None] = lambda status, news: None
+        self.guard: Guard = unguarded
         self.retries = 0
         self.was_repeated = False
         """The last request went out more than once, so a restarted server may have run it twice."""
@@ -69,6 +85,15 @@ class Exchange:
         self._awaited: Packet | None = None
         self._answer: Packet | None = None
         self._sending = trio.CancelScope()
+
+    @contextmanager
+    def guarded_by(self, guard: Guard) -> Iterator[None]:
+        """`guard` runs right before each send, and each repeat, of a change by path."""
+        outer, self.guard = self.guard, guard
+        try:
+            yield
+        finally:
+            self.guard = outer
 
     async def request(
         self, request: Request[Answer], retry: Callable[[Mishap], bool] = keep_trying
@@ -148,7 +173,9 @@ class Exchange:
 
     async def _persist(self, request: Request[Answer], retry: Callable[[Mishap], bool]) -> Response:
         presence = self._presence
+        guard = self.guard if changes_by_path(request) else unguarded
         address = await presence.wait_until_reachable()
+        guard()
         began = trio.current_time()
         mishap = await self._attempt(address, request, fresh=True)
         while mishap is not None:
@@ -159,6 +186,7 @@ class Exchange:
             address = await presence.wait_until_reachable(excused + presence.timeout)
             if self._answer is not None:
                 break
+            guard()
             if not retry(mishap):
                 raise Abandoned
             self.was_repeated = True

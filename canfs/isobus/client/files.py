@@ -61,8 +61,8 @@ class RemoteFile:
 
     async def empty(self) -> None:
         await self.close()
-        self.handle.failure = None  # whatever was lost is no longer wanted
         await self._handles.open(self.handle, Access.WRITE, OpenFlags.CREATE)
+        self.handle.failure = None  # whatever was lost is no longer wanted
         self.is_writer, self._end = True, 0
         if await self._handles.seek_end(self.handle):
             # Before version 4 a write-only open need not empty the file.

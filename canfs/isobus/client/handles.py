@@ -12,7 +12,7 @@ from canfs.isobus.client.exchange import Exchange
 from canfs.isobus.client.presence import Presence
 from canfs.isobus.protocol.codes import NO_HANDLE, Access, Attributes, ErrorCode, OpenFlags, Whence
 from canfs.isobus.protocol.requests import Close, Open, Seek
-from canfs.store import Unreachable
+from canfs.store import Interrupted, Unreachable
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +45,7 @@ class Handle:
     """Changed since it was opened."""
     failure: Exception | None = None
     """What befell a writer's handle behind its back: `HandleLost`, or a refused Close."""
+    opened_at: float = 0.0
     used_at: float = 0.0
 
 
@@ -94,9 +95,12 @@ class Handles:
             raise
         if answer.error and handle.dirty:
             handle.failure = HandleLost() if answer.error in NOT_OURS else Refused(answer.error)
+        if answer.error in NOT_OURS and not self._exchange.was_repeated:
+            self._suspect_restart(handle)
         self._remove(handle)
 
     def forget(self, handle: Handle) -> HandleLost:
+        self._suspect_restart(handle)
         if handle.number is not None and handle.access in (Access.WRITE, Access.READ_WRITE):
             handle.failure = HandleLost()
         self._orphans_possible_since = trio.current_time()
@@ -168,6 +172,10 @@ class Handles:
         await self._presence.wait_until_reachable()
         try:
             answer = await self._exchange.demand(Open(access, flags, handle.path))
+        except Interrupted:
+            if self._exchange.may_have_arrived:
+                self._orphans_possible_since = trio.current_time()
+            raise
         except Unreachable:
             self._leave_behind(handle)
             raise
@@ -179,7 +187,7 @@ class Handles:
         handle.number, handle.access, handle.attributes = answer.handle, access, answer.attributes
         handle.position = handle.drift = 0
         handle.dirty = OpenFlags.CREATE in flags and access != Access.DIRECTORY
-        handle.used_at = trio.current_time()
+        handle.opened_at = handle.used_at = trio.current_time()
         return answer.handle
 
     async def _seek(self, handle: Handle, number: int, whence: Whence, offset: int) -> int | None:
@@ -201,6 +209,10 @@ class Handles:
         if files:
             await self.close(min(files, key=lambda handle: handle.used_at))
         return bool(files)
+
+    def _suspect_restart(self, lost: Handle) -> None:
+        if lost.opened_at >= self._presence.last_restart:  # else one is known, which explains it
+            self._presence.doubt()
 
     def _leave_behind(self, handle: Handle) -> None:
         """The server may or may not have this handle open, and nobody will close it."""

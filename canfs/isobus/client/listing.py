@@ -14,7 +14,6 @@ from canfs.isobus.protocol.names import MAX_NAME
 from canfs.isobus.protocol.packet import Malformed
 from canfs.isobus.protocol.requests import Read
 from canfs.isobus.protocol.responses import ReadResponse
-from canfs.store import Unreachable
 
 MAX_ENTRIES = 65536
 """As many as a FAT folder can hold."""
@@ -98,7 +97,7 @@ class _Listing:
 
     async def _close(self) -> None:
         if self._handle.number is not None:
-            with suppress(Unreachable, Refused):
+            with suppress(OSError, Refused):
                 await self._session.handles.close(self._handle)
 
     async def _read_page(self) -> list[DirectoryEntry]:

@@ -1,27 +1,34 @@
-"""Whether one server is there, and keeping it aware that we are."""
+"""Whether one server is there, and keeping it aware that we are.
+
+Messages carry only an address, and a cable moved to another tractor brings no claims, and often the
+same addresses. So whatever suggests a break puts the server in doubt: an overdue status, one off
+its beat, a forgotten handle. It then gets no request until it has given its NAME again.
+"""
 
 import logging
 import math
 
 import trio
 
-from canfs.isobus.client.discovery import A_FULL_ROUND, Server
+from canfs.isobus.client.discovery import A_FULL_ROUND, OVERDUE, Server
 from canfs.isobus.link.node import Node
 from canfs.isobus.protocol.codes import (
     CLIENT_TO_SERVER,
     CONNECTION_TIMEOUT,
     MAINTENANCE_INTERVAL,
     REQUEST_TIMEOUT,
+    STATUS_INTERVAL,
     Capabilities,
 )
 from canfs.isobus.protocol.requests import GetProperties, Maintenance
 from canfs.isobus.protocol.responses import Properties, Status
-from canfs.store import Unreachable
+from canfs.store import Unreachable, VolumeGone
 
 logger = logging.getLogger(__name__)
 
 _FORGOTTEN_AFTER = CONNECTION_TIMEOUT + A_FULL_ROUND  # a server may only look once a round
 _SHORTEST_TIMEOUT = A_FULL_ROUND + 0.3  # a healthy, idle server is silent for nearly this long
+_JITTER = A_FULL_ROUND - STATUS_INTERVAL
 
 
 class Presence:
@@ -37,9 +44,17 @@ class Presence:
         """When we last sent something that keeps our session on the server alive."""
         self._heard = trio.current_time()
         self._answered_at = self._connected_at = self._lost_at = -math.inf
+        self._doubted_at = self._ask_at = -math.inf
+        self._status_interval = STATUS_INTERVAL
         self._given_up = False
         self._silent = False
-        self._restarts = (0, -math.inf)
+        self._successor: Server | None = None
+        self._interruptions = 0
+        self._counted = (-math.inf, -math.inf)
+
+    @property
+    def online(self) -> bool:
+        return self.connected and self._is_itself
 
     @property
     def address(self) -> int | None:
@@ -62,11 +77,11 @@ class Presence:
 
     @property
     def interruptions(self) -> int:
-        """A count that has grown whenever `last_restart` has moved since it was last read."""
-        count, seen = self._restarts
-        if self.last_restart != seen:
-            self._restarts = (count + 1, self.last_restart)
-        return self._restarts[0]
+        """Counted when read, since the node knows of a claim before it hands on what followed."""
+        latest = (self.last_restart, self._doubted_at)
+        if latest != self._counted:
+            self._interruptions, self._counted = self._interruptions + 1, latest
+        return self._interruptions
 
     @property
     def busy(self) -> bool:
@@ -80,18 +95,33 @@ class Presence:
 
     @property
     def _is_itself(self) -> bool:
-        """A cable moved to another tractor brings no claims, and often the same addresses."""
         address = self.address
         return address is not None and (not self.server.name or self._is_vouched_for(address))
 
     def _is_vouched_for(self, address: int) -> bool:
-        return address in self.node.peers and self.node.last_claim(address) > self._lost_at
+        return address in self.node.peers and self.node.last_claim(address) >= self._doubted_at
 
     def on_status(self, status: Status) -> None:
         now = trio.current_time()
         if status.busy or self.busy:
             self.busy_at = now
+        interval = now - self.status_at
+        if self._is_off_beat(interval):
+            self.doubt()
         self.status, self.status_at, self._heard = status, now, now
+        self._status_interval = interval
+
+    def _is_off_beat(self, interval: float) -> bool:
+        """Work or a restart may shift the beat, and a server may have a beat of its own."""
+        if max(self.last_restart, self.busy_at) >= self.status_at:
+            return False
+        errors = math.remainder(interval, STATUS_INTERVAL), interval - self._status_interval
+        return min(map(abs, errors)) > _JITTER
+
+    def doubt(self) -> None:
+        """What is at the server's address may have restarted, or be another."""
+        self._doubted_at = trio.current_time()
+        self.node.changed.notify()
 
     def on_other_server(self, address: int) -> None:
         """It may be ours, whose claim we missed."""
@@ -107,13 +137,37 @@ class Presence:
         while True:
             now, address = trio.current_time(), self.address
             limit = min(deadline, self.heard + self.timeout)
+            if self._successor:
+                raise self.replaced()
             if self._given_up or now >= limit:
                 raise self.give_up()
-            if self.connected and address is not None and self.node.address is not None:
+            if self.online and address is not None and self.node.address is not None:
                 if not self._silent:
                     return address
                 deadline = limit = max(limit, self.spoke_at + _FORGOTTEN_AFTER + self.timeout)
             await self.node.changed.wait(limit)
+
+    async def answers(self) -> bool:
+        """Ask whether the server is there at this moment, for up to a full round."""
+        asked, ask_at = trio.current_time(), -math.inf
+        while not (self.online and self._answered_at >= asked):
+            now, address = trio.current_time(), self.address
+            if now >= asked + A_FULL_ROUND:
+                return False
+            if now >= ask_at:
+                ask_at = now + REQUEST_TIMEOUT
+                if self.online and address is not None:
+                    self.node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
+            await self.node.changed.wait(min(ask_at, asked + A_FULL_ROUND))
+        return True
+
+    def yield_to(self, successor: Server) -> None:
+        """End for good: every request fails, those that are waiting too."""
+        self._successor, self.connected = successor, False
+        self.doubt()
+
+    def replaced(self) -> VolumeGone:
+        return VolumeGone(f"the file server {self._successor} took the place of {self.server}")
 
     def give_up(self) -> Unreachable:
         """Fail every request at once, until the server answers again."""
@@ -170,10 +224,26 @@ class Presence:
                 if address is not None:
                     self.node.post(CLIENT_TO_SERVER, address, Maintenance().encode())
                 self.spoke_at, beat = now, now + MAINTENANCE_INTERVAL
-            await self.node.changed.wait(min(beat, self.heard + CONNECTION_TIMEOUT))
+            look_at = self._check_identity(now)
+            await self.node.changed.wait(min(beat, look_at, self.heard + CONNECTION_TIMEOUT))
+
+    def _check_identity(self, now: float) -> float:
+        """Ask a doubted or overdue server for its NAME. Returns when to check again."""
+        address = self.address
+        if address is None or not self.server.name:
+            return math.inf
+        if self._is_itself:
+            overdue = max(self.heard, self.node.last_claim(address)) + OVERDUE
+            if now < overdue:
+                return overdue
+            self.doubt()
+        if now >= self._ask_at:
+            self.node.request_claims(address)
+            self._ask_at = now + REQUEST_TIMEOUT
+        return self._ask_at
 
     def _disconnect(self) -> None:
         if self.connected:
             logger.warning("lost the file server %s (waiting for it)", self.server)
             self.connected, self._lost_at = False, trio.current_time()
-            self.node.changed.notify()
+            self.doubt()

@@ -11,6 +11,7 @@ import trio
 from canfs.isobus.client import volumes
 from canfs.isobus.client.changes import Changes
 from canfs.isobus.client.errors import Refused
+from canfs.isobus.client.exchange import Guard
 from canfs.isobus.client.files import RemoteFile
 from canfs.isobus.client.handles import HandleLost
 from canfs.isobus.client.listing import read_folder
@@ -58,7 +59,6 @@ class RemoteVolume:
             read_only=session.exchange.dialect.read_only,
             removable=Attributes.NOT_REMOVABLE not in attributes,
         )
-        self.gone = False
         self.tenancy = Tenancy(session, rules.encode(name), self.close_files)
         self._session = session
         self._naming = Naming(name, rules, session.version, self.volume.case_sensitive)
@@ -67,12 +67,17 @@ class RemoteVolume:
         # Only a hint: on FAT a folder's read-only attribute protects nothing.
         self._root_is_read_only = Attributes.READ_ONLY in attributes
         self._trusted: int | None = None
+        self._why_gone: str | None = None
         self._tidying = False
         self._written_at = 0.0
 
     @property
     def traits(self) -> Traits:
         return Traits(copies=True)
+
+    @property
+    def gone(self) -> bool:
+        return self._why_gone is not None
 
     @property
     def interruptions(self) -> int:
@@ -156,9 +161,11 @@ class RemoteVolume:
             for key in self._open_under(path):
                 del self._files[key]
 
+        guard = self._guard()
         if is_dir and await self.list(path, limit=1):  # not every server checks
+            guard()
             raise os_error(errno.ENOTEMPTY, path)
-        await self._change(path, job, is_dir=is_dir)
+        await self._change(path, job, is_dir=is_dir, guard=guard)
 
     async def move(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
         await self._relocate(self._changes.move, source, target, is_dir, replace)
@@ -192,17 +199,30 @@ class RemoteVolume:
         for file in builtins.list(self._files.values()):
             await file.close()
 
-    def retire(self) -> VolumeGone:
-        if not self.gone:
-            logger.warning("volume %r was removed", self.volume.name)
-            self.gone = True
+    def retire(self, reason: str | None = None) -> VolumeGone:
+        """Without a reason, the volume was removed."""
+        if self._why_gone is None:
+            if reason is None:
+                logger.warning("volume %r was removed", self.volume.name)
+            self._why_gone = reason or f"volume {self.volume.name} was removed; put the stick back"
             self.tenancy.on_verdict()
             self._session.turns.run_later(self._tidy)
-        return VolumeGone(f"volume {self.volume.name} was removed; put the stick back")
+        return VolumeGone(self._why_gone)
 
     def _check(self) -> None:
         if self.gone:
             raise self.retire()
+
+    def _guard(self) -> Guard:
+        """Holds a call to the trust that it began with: a later one may be in another stick."""
+        trusted = self._trusted
+
+        def guard() -> None:
+            self._check()
+            if trusted not in (None, self.interruptions):
+                raise Interrupted
+
+        return guard
 
     def _file(self, path: Path) -> RemoteFile:
         key = self._naming.path_key(path)
@@ -244,10 +264,14 @@ class RemoteVolume:
         *,
         is_dir: bool = False,
         bulk: bool = False,
+        guard: Guard | None = None,
     ) -> Result:
+        guard = guard or self._guard()
+
         async def unless_gone() -> Result:
             self._check()
-            return await job()
+            with self._session.exchange.guarded_by(guard):
+                return await job()
 
         async with self._errors(path, is_dir=is_dir):
             return await self._session.turns.run(unless_gone, bulk=bulk, subject=path)
@@ -259,13 +283,12 @@ class RemoteVolume:
         *,
         is_dir: bool = False,
         bulk: bool = False,
+        guard: Guard | None = None,
     ) -> Result:
         if self.volume.read_only:
             raise os_error(errno.EROFS, path)
-        if self._trusted not in (None, self.interruptions):
-            raise Interrupted
         try:
-            return await self._run(path, job, is_dir=is_dir, bulk=bulk)
+            return await self._run(path, job, is_dir=is_dir, bulk=bulk, guard=guard)
         except PermissionError:
             if self._root_is_read_only:
                 raise os_error(errno.EROFS, path) from None
@@ -304,9 +327,10 @@ class RemoteVolume:
             await self._changes.check_new(target)
             await action(source, target, is_dir, replace)
 
+        guard = self._guard()
         for key in (*self._open_under(source), *self._open_under(target)):
             await self.commit(key)
-        await self._change(source, job, is_dir=is_dir)
+        await self._change(source, job, is_dir=is_dir, guard=guard)
 
     async def _commit(self, path: Path) -> None:
         key = self._naming.path_key(path)

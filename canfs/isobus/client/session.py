@@ -46,8 +46,10 @@ class Session:
         self.listings = 0
         """How many folders are open for listing."""
         self._moved: deque[tuple[float, int]] = deque()
+        self._lookout = lookout
+        self._life = trio.CancelScope()
         lookout.listeners.append(self._on_message)
-        nursery.start_soon(self.presence.run)
+        nursery.start_soon(self._run)
 
     @property
     def version(self) -> int:
@@ -67,6 +69,16 @@ class Session:
         self._moved.append((now, count))
         while self._moved[0][0] < now - _RATE_SECONDS:
             self._moved.popleft()
+
+    def yield_to(self, successor: Server) -> None:
+        """Say and hear no more. Jobs that are under way or waiting end in `VolumeGone`."""
+        self._life.cancel()
+        self._lookout.listeners.remove(self._on_message)
+        self.presence.yield_to(successor)
+
+    async def _run(self) -> None:
+        with self._life:
+            await self.presence.run()
 
     def _on_message(self, message: Message) -> None:
         before = self.presence.status

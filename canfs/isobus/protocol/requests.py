@@ -178,6 +178,14 @@ _KINDS: tuple[type[Packet], ...] = (
 REQUESTS: dict[int, type[Packet]] = {kind.COMMAND: kind for kind in _KINDS}
 
 
+def changes_by_path(request: Packet) -> bool:
+    """Whether it changes whatever has that path now, as against a file that was opened earlier."""
+    if isinstance(request, Open):
+        writes = request.access in (Access.WRITE, Access.READ_WRITE)
+        return writes or OpenFlags.CREATE in request.flags
+    return isinstance(request, Move | Delete | SetAttributes | InitializeVolume)
+
+
 def decode_request(data: bytes) -> Packet:
     """Any message from a client. Raises `Malformed`, or its subclass `UnknownCommand`."""
     if not data or data[0] not in REQUESTS:

@@ -9,7 +9,6 @@ from canfs.isobus.link.frame import Frame, Kind
 from canfs.isobus.link.name import Name
 from canfs.isobus.link.options import NodeOptions
 from canfs.isobus.sim.bus import SimBus
-from canfs.store import Unreachable
 from tests.support.raw_peer import frame
 from tests.support.rig import open_rig, open_server_rig
 from tests.support.stores import names
@@ -45,31 +44,6 @@ async def test_several_servers_need_a_choice(autojump_clock):
             with pytest.raises(NoServer, match="none has address 0x91"):
                 await client.connect()
         assert [report.address for report in await scan(rig.bus, OPTIONS)] == [0x90, 0xF8]
-
-
-async def test_another_terminal_at_the_same_address_is_never_used(autojump_clock):
-    async with open_rig(timeout=5) as rig:
-        store = await rig.client.store()
-        rig.terminal.power_off()
-        other = Terminal(identity=7)
-        await other.start(rig.nursery, rig.bus)
-        with pytest.raises(Unreachable):
-            await store.empty(("A",))
-        assert (other.address, other.requests) == (0xF8, [])
-
-
-async def test_nor_is_it_when_the_cable_was_moved_and_no_claim_was_heard(autojump_clock):
-    async with open_rig(timeout=15) as rig:
-        store = await rig.client.store()
-        rig.bus.outage = True
-        rig.terminal.power_off()
-        other = Terminal(identity=7)
-        await other.start(rig.nursery, rig.bus)
-        await trio.sleep(8)
-        rig.bus.outage = False
-        with pytest.raises(Unreachable):
-            await store.empty(("A",))
-        assert (other.address, other.requests) == (0xF8, [])
 
 
 async def test_a_server_is_followed_although_its_new_claim_was_lost(autojump_clock):
