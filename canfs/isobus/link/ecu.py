@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import cache
 
 import trio
 
@@ -12,9 +13,9 @@ from canfs.isobus.link.options import Role
 from canfs.isobus.link.transport import TransferError
 
 ACKNOWLEDGEMENT = 0xE800
+SOFTWARE_IDENTIFICATION = 0xFEDA
 
 _ECU_IDENTIFICATION = 0xFDC5
-_SOFTWARE_IDENTIFICATION = 0xFEDA
 _PRODUCT_IDENTIFICATION = 0xFC8D
 _DIAGNOSTIC_PROTOCOL = 0xFD32
 _ACTIVE_FAULTS = 0xFECA
@@ -28,6 +29,8 @@ _NACK = 1
 class Responder:
     def __init__(self, name: Name, role: Role) -> None:
         self.name = name
+        self.abilities: list[str] = []
+        """Further fields of the software identification."""
         self._role = role
         self._asked, self._questions = trio.open_memory_channel[tuple[int, int]](0xFF)
 
@@ -50,7 +53,7 @@ class Responder:
 
         async with trio.open_nursery() as nursery:
             async for pgn, asker in self._questions:
-                data = _describe(pgn, self.name, self._role)
+                data = _describe(pgn, self.name, self._role, self.abilities)
                 if data is None:
                     if asker != GLOBAL:
                         nack(pgn, asker)
@@ -59,13 +62,13 @@ class Responder:
                     nursery.start_soon(answer, pgn, asker, data)
 
 
-def _describe(pgn: int, name: Name, role: Role) -> bytes | None:
+def _describe(pgn: int, name: Name, role: Role, abilities: list[str]) -> bytes | None:
     """The answer to a request for `pgn`. There is no certification message: canfs has none."""
     serial = str(name.identity)
     if pgn == _ECU_IDENTIFICATION:
         return _fields("canfs", serial, "Linux host", role.value, "canfs", "generic")
-    if pgn == _SOFTWARE_IDENTIFICATION:
-        return b"\x01" + _fields(f"canfs {_version()}")
+    if pgn == SOFTWARE_IDENTIFICATION:
+        return bytes([1 + len(abilities)]) + _fields(f"canfs {_version()}", *abilities)
     if pgn == _PRODUCT_IDENTIFICATION:
         return _fields(serial, "canfs", role.value)
     if pgn == _DIAGNOSTIC_PROTOCOL:
@@ -88,6 +91,7 @@ def _fields(*texts: str) -> bytes:
     return "".join(f"{text}*" for text in texts).encode("ascii")
 
 
+@cache
 def _version() -> str:
     from importlib import metadata  # slow to import, and seldom needed
 

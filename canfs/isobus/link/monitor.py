@@ -33,10 +33,11 @@ class _Overheard:
     offset: int | None
     """Packets before the current window; None in ETP until a DPO tells."""
     payload: bytearray = field(default_factory=bytearray)
+    beyond_gap: dict[int, bytes] = field(default_factory=dict)
 
 
 class Monitor:
-    """Unlike a receiver it cannot abort, so it follows repeats and never fills a gap."""
+    """Unlike a receiver it cannot abort, so a message with a gap waits for a repeat."""
 
     def __init__(self) -> None:
         self._transfers: dict[tuple[int, int, bool], _Overheard] = {}
@@ -60,6 +61,8 @@ class Monitor:
             self._transfers[forward] = _Overheard(
                 pgn, announced_size(data), None if extended else 0
             )
+        elif op == Op.ETP_CTS and backward in self._transfers:
+            self._transfers[backward].offset = None
         elif op == Op.ETP_DPO and forward in self._transfers:
             self._transfers[forward].offset = packet_field(data)
         elif op == Op.ABORT:
@@ -75,8 +78,11 @@ class Monitor:
         transfer = self._transfers.get(key)
         if transfer is None or transfer.offset is None or not data:
             return None
-        if (transfer.offset + data[0] - 1) * PACKET == len(transfer.payload):
-            transfer.payload += data[1:]
+        start = (transfer.offset + data[0] - 1) * PACKET
+        if len(transfer.payload) <= start < transfer.size:
+            transfer.beyond_gap[start] = data[1:]
+        while piece := transfer.beyond_gap.pop(len(transfer.payload), None):
+            transfer.payload += piece
         if len(transfer.payload) < transfer.size:
             return None
         del self._transfers[key]

@@ -25,7 +25,8 @@ _ECHO_TIME = 0.05
 class Incoming:
     """Takes packets strictly in order: any gap ends the transfer, and the sender starts over.
 
-    Asking for a repeat is legal, but several stacks mishandle it, some into wrong data.
+    Asking for a repeat is legal, but several stacks mishandle it, some into wrong data. Only a
+    canfs is asked: see `repairing`.
     """
 
     def __init__(
@@ -115,6 +116,9 @@ class Incoming:
         if arrived < 2 or self.owes_grant:
             return 0
         return min(frame_time, (now - self._granted_at) / arrived) * self._expected
+
+    def expire(self, now: float) -> None:
+        self.abort(Reason.TIMEOUT)
 
     def abort(self, reason: Reason) -> None:
         if not self.broadcast:

@@ -16,10 +16,11 @@ from canfs.isobus.link.transport import (
     packet_field,
     packets_in,
 )
+from canfs.isobus.two_nodes import is_marked
 
 _BROADCAST_GAP = 0.05
 _MAX_HOLD = 30.0
-_MAX_REPEATS = 2
+_MAX_REPEATS, _MAX_REPAIRS = 2, 16
 _ECHO_TIME = 0.05
 _AWAITS_THE_REST = 0.5  # later than any CTS should be, and before the receiver's T1
 
@@ -40,12 +41,14 @@ class Outgoing:
         self._emit = emit
         self._total = packets_in(len(payload))
         self._released = 0
+        self._all_sent = False
 
     def on_control(self, data: bytes, now: float) -> None:
         """Only a receiver that was addressed may answer."""
 
     def taken(self, count: int, now: float) -> None:
         del self.ready[:count]
+        self._all_sent |= self._released == self._total and not self.ready
 
     def expire(self, now: float) -> None:
         self.fail(Reason.TIMEOUT)
@@ -61,10 +64,6 @@ class Outgoing:
         )
         self.finished, self.ready = True, []
 
-    @property
-    def _all_sent(self) -> bool:
-        return self._released == self._total and not self.ready
-
 
 class Broadcast(Outgoing):
     def start(self, now: float) -> None:
@@ -75,7 +74,7 @@ class Broadcast(Outgoing):
         # Too slow to need pacing, and its gaps must not stretch behind other data.
         self._emit(self.channel.packets(self._payload, self._released, 1)[0])
         self._released += 1
-        self.finished = self._all_sent
+        self.finished = self._all_sent = self._released == self._total
         self.deadline = now + _BROADCAST_GAP
 
 
@@ -95,6 +94,8 @@ class Addressed(Outgoing):
         self._window = window
         self._withheld = range(0)
         """The packets of an ETP grant that go beyond our window."""
+        self._repairs = is_marked(payload)
+        """A canfs that hears nothing grants again, so it may do so at any moment, and often."""
         self._grant = b""
         self._granted_at = -math.inf
         self._grant_echoed = False
@@ -113,7 +114,8 @@ class Addressed(Outgoing):
         if op == Op.ABORT:
             self.fail(data[1])
         elif op in (Op.EOMA, Op.ETP_EOMA):
-            self.finished = self._all_sent
+            if self._all_sent:
+                self.finished, self.ready = True, []
         elif data[1] == 0:
             self._hold(now)
         elif data == self._grant and (self.ready or now < self._granted_at + _ECHO_TIME):
@@ -121,7 +123,7 @@ class Addressed(Outgoing):
             if not self.ready:
                 self._grant_echoed = True
                 self.deadline = max(now, self.drained_at) + RESPONSE_TIME
-        elif self.ready:
+        elif self.ready and not self._repairs:
             self._abort(Reason.GRANT_DURING_DATA)
         else:
             self._open_window(data, now)
@@ -131,9 +133,9 @@ class Addressed(Outgoing):
         self.drained_at = max(self.drained_at, now) + count * self._frame_time
         # The peer's time runs from the last frame on the wire, which other traffic may delay.
         queued = 2 * (self.drained_at - now)
-        wait = T3_NEXT_GRANT if self.ready else self._patience.limit(T3_NEXT_GRANT)
+        wait = T3_NEXT_GRANT if self.ready or self._repairs else self._patience.limit(T3_NEXT_GRANT)
         self.deadline = now + queued + (min(wait, _AWAITS_THE_REST) if self._withheld else wait)
-        if not self.ready:
+        if not self.ready and self._prepared[0] != self._released:
             # Made while the wire is busy, since it idles from the next grant until we answer.
             count = min(self.largest_grant, self._total - self._released)
             self._prepared = self._released, self._packets(self._released, count)
@@ -166,9 +168,11 @@ class Addressed(Outgoing):
         elif not 0 <= first <= min(self._released, self._total - 1):
             # Skipping ahead would let the peer join our data to that of an earlier message.
             self._abort(Reason.OTHER)
-        elif self._repeats > _MAX_REPEATS:
+        elif self._repeats > (_MAX_REPAIRS if self._repairs else _MAX_REPEATS):
             self._abort(Reason.TOO_MANY_REPEATS)
         else:
+            if self._repairs and first < self._released:
+                self._patience.note(Reason.BAD_SEQUENCE)
             self._grant, self._granted_at, self._grant_echoed = grant, now, False
             self._release(range(first, min(first + grant[1], self._total)), now)
 
@@ -176,7 +180,8 @@ class Addressed(Outgoing):
         """ETP may answer a grant with fewer packets. TP cannot: its RTS has named our window."""
         first, extended = granted.start, self.channel.extended
         count = min(len(granted), self._window) if extended else len(granted)
-        self.ready, self._withheld = self._packets(first, count), granted[count:]
+        self.ready = self._packets(first, count)
+        self._withheld = range(0) if self._repairs else granted[count:]
         if extended:
             offset = bytes([count]) + first.to_bytes(3, "little")
             self.ready.insert(0, self.channel.control(Op.ETP_DPO, offset))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 
 from canfs.isobus.link.frame import GLOBAL, Frame, Message
 from canfs.isobus.link.receiving import Incoming
+from canfs.isobus.link.repairing import Repairing
 from canfs.isobus.link.sending import Addressed, Broadcast, Outgoing
 from canfs.isobus.link.transport import (
     ETP_CONTROL,
@@ -123,11 +124,12 @@ class Transfers:
     def tick(self, now: float, *, may_grant: bool) -> bool:
         """Run the timers and send the grants that are due. Returns whether any transfer ended."""
         for key, incoming in list(self._incoming.items()):
-            if incoming.owes_grant and (may_grant or now >= incoming.deadline):
-                incoming.grant(self._window, now)
-            elif now >= incoming.deadline:
-                incoming.abort(Reason.TIMEOUT)
+            if not incoming.owes_grant and now >= incoming.deadline:
+                incoming.expire(now)
+            if incoming.finished:
                 self._retire(key)
+            elif incoming.owes_grant and (may_grant or now >= incoming.deadline):
+                incoming.grant(self._window, now)
         for peer, outgoing in list(self.outgoing.items()):
             if not outgoing.finished and now >= outgoing.deadline:
                 outgoing.expire(now)
@@ -161,7 +163,8 @@ class Transfers:
             if other and other.channel.pgn == channel.pgn:
                 del self._incoming[peer, not extended, broadcast]
         if refusal is None:
-            self._incoming[key] = Incoming(channel, opening, self._emit, self._patience, now)
+            kind = Incoming if broadcast else Repairing
+            self._incoming[key] = kind(channel, opening, self._emit, self._patience, now)
         elif not broadcast:
             self._emit(channel.abort(refusal))
 

@@ -127,6 +127,7 @@ class Patience:
     """
 
     _HASTY = RESPONSE_TIME + 0.05
+    _ASK_SOON, _ASK_LATE = 0.1, 0.5
     _MOST, _ENOUGH = 6.0, 2.0
 
     def __init__(self) -> None:
@@ -135,8 +136,13 @@ class Patience:
     def limit(self, standard: float) -> float:
         return self._HASTY if self._evidence > self._ENOUGH else standard
 
+    @property
+    def before_asking_again(self) -> float:
+        """For a canfs, where a needless repeat costs a window and not the message."""
+        return self._ASK_SOON if self._evidence > self._ENOUGH else self._ASK_LATE
+
     def note(self, reason: int | None) -> None:
-        """Learn from how a transfer ended; None is success."""
+        """Learn from how a transfer or a window ended; None is success."""
         if reason is None:
             self._evidence *= 0.95
         elif reason == Reason.BAD_SEQUENCE:
