@@ -1,7 +1,7 @@
 """`canfs scan` and `canfs ls`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -40,19 +40,28 @@ def scan(bus: str, as_json: bool, verbose: int, **flags: Any) -> None:
     run_job(work)
 
 
+class _WithHumanSizes(click.Command):
+    """`-h` is what it is to ls, unless it stands alone."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, ["--help"] if args == ["-h"] else args)
+
+
 @click.command(
+    cls=_WithHumanSizes,
     epilog="""\b
 Examples:
   canfs ls can0
-  canfs ls can0 /TASKDATA --recursive --json"""
+  canfs ls can0 /TASKDATA --recursive --json""",
 )
 @options.bus_argument
 @click.argument("path", default="/", type=toolbox.REMOTE)
 @click.option("-R", "-r", "--recursive", is_flag=True, help="List all that is below PATH.")
+@click.option("-h", "--human-readable", "human", is_flag=True, help="Show sizes as in 1.5 MB.")
 @click.option("-l", "-a", is_flag=True, hidden=True, expose_value=False)  # always so
 @options.json_flag
 @toolbox.flags
-def ls(bus: str, path: str, recursive: bool, as_json: bool, **flags: Any) -> None:
+def ls(bus: str, path: str, recursive: bool, human: bool, as_json: bool, **flags: Any) -> None:
     """List a folder on the server, or one file.
 
     Each line has the attributes (d folder, r read-only, h hidden), the size in bytes, the
@@ -68,23 +77,25 @@ def ls(bus: str, path: str, recursive: bool, as_json: bool, **flags: Any) -> Non
             found = await walk(connection, top)
         else:
             found = [((*top, each.name), each) for each in await connection.list(path)]
-        show_entries(
-            [(join(names), "/".join(names[len(top) :]), each) for names, each in found], as_json
-        )
+        entries = [(join(names), "/".join(names[len(top) :]), each) for names, each in found]
+        show_entries(entries, as_json, human=human)
 
     toolbox.run(bus, flags, work)
 
 
-def show_entries(entries: Sequence[tuple[str, str, canfs.Entry]], as_json: bool) -> None:
+def show_entries(
+    entries: Sequence[tuple[str, str, canfs.Entry]], as_json: bool, *, human: bool = False
+) -> None:
     """Print entries, each given with its whole path and the name to show."""
     if as_json:
         click.echo(json.dumps([_entry_json(path, entry) for path, _, entry in entries], indent=2))
         return
-    width = max((len(str(entry.size)) for _, _, entry in entries), default=0)
+    spell: Callable[[int], str] = decimal if human else str
+    width = max((len(spell(entry.size)) for _, _, entry in entries), default=0)
     for _, name, entry in entries:
         marks = zip("drh", (entry.is_dir, entry.read_only, entry.hidden), strict=True)
         attributes = "".join(mark if is_set else "-" for mark, is_set in marks)
-        size = "-" if entry.is_dir else entry.size
+        size = "-" if entry.is_dir else spell(entry.size)
         time = f"{entry.modified:%Y-%m-%d %H:%M:%S}" if entry.modified else "-"
         click.echo(f"{attributes}  {size:>{width}}  {time:19}  {logs.escape(name)}")
 

@@ -1,11 +1,13 @@
 """What the commands that need no mount share: their options and their connection."""
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import click
 
 import canfs
+from canfs.catch_up import Patterns
 from canfs.cli import errors, logs, options
 from canfs.cli.signals import run_job
 from canfs.library.transfers import is_interruption
@@ -18,6 +20,38 @@ habitual_recursive_flag = click.option(
     "-r", "-R", "--recursive", is_flag=True, hidden=True, expose_value=False
 )
 """Folders are always copied whole, but fingers trained on cp should not get an error."""
+
+exclude_flag = click.option(
+    "--exclude",
+    type=options.PATTERN,
+    multiple=True,
+    help="Leave out files and folders such as '*.TMP'. May be repeated.",
+)
+
+dry_run_flag = click.option(
+    "-n", "--dry-run", is_flag=True, help="List what would be copied, and change nothing."
+)
+
+
+def take_choices(values: dict[str, Any]) -> dict[str, Any]:
+    """Take a transfer's own flags out of `values`, as the fields of its `Choices`."""
+    return {
+        "force": values.pop("force"),
+        "dry_run": values.pop("dry_run"),
+        "exclude": Patterns(values.pop("exclude")),
+        "append_only": Patterns(values.pop("append_only", ())),
+        "shortcuts": values["shortcuts"],
+    }
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    """Have Ctrl-C say that nothing is lost."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        message = "interrupted; run the same command again to resume"
+        raise errors.Failure(message, errors.Exit.INTERRUPTED) from None
 
 
 def _parse_remote(path: str) -> str:

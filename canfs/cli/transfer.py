@@ -1,133 +1,150 @@
 """`canfs get` and `canfs put`."""
 
-import logging
+import errno
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 from typing import Any
 
 import click
-from rich import progress
-from rich.console import Console
 
 import canfs
-from canfs.cli import errors, logs, options, toolbox
-from canfs.library.download import download
-from canfs.library.upload import upload
+from canfs import disk
+from canfs.cli import options, toolbox
+from canfs.cli.progress import Display, quiet_flag
+from canfs.library.connection import find
+from canfs.library.download import download, stream
+from canfs.library.paths import split
+from canfs.library.transfers import Failures, names_content
+from canfs.library.upload import upload, upload_stream
 
-_log = logging.getLogger(__name__)
+_STANDARD_STREAM = "-"
 
-_NAME_WIDTH = 24
-
-_quiet_flag = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+_shared_flags = options.stack(
+    toolbox.exclude_flag,
+    toolbox.dry_run_flag,
+    quiet_flag,
+    toolbox.habitual_recursive_flag,
+    toolbox.flags,
+)
 
 
 @click.command(
     epilog="""\b
 Examples:
   canfs get can0 /TASKDATA/TASKDATA.XML .
-  canfs get can0 / backup"""
+  canfs get can0 /TASKDATA /LOGS . --append-only 'TLG*.BIN' --exclude '*.TMP'
+  canfs get can0 /TASKDATA/TASKDATA.XML - | less"""
 )
 @options.bus_argument
-@click.argument("remote", type=toolbox.REMOTE)
+@click.argument("remotes", nargs=-1, required=True, metavar="REMOTE...", type=toolbox.REMOTE)
 @click.argument("local", type=click.Path(readable=False))
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: skip and resume nothing.")
-@_quiet_flag
-@toolbox.habitual_recursive_flag
-@toolbox.flags
-def get(bus: str, remote: str, local: str, force: bool, quiet: bool, **flags: Any) -> None:
-    """Copy a file or folder from the server.
+@options.append_only_flag
+@_shared_flags
+def get(bus: str, remotes: tuple[str, ...], local: str, **flags: Any) -> None:
+    """Copy files and folders from the server.
 
-    As with cp -r, the copy goes into LOCAL if that is a folder, and FOLDER/. means what FOLDER
-    holds. Within a folder, files whose size and time have not changed are skipped. After an
-    interruption, the same command goes on where it stopped.
+    As with cp -r, the copies go into LOCAL if that is a folder, and FOLDER/. means what FOLDER
+    holds. A LOCAL of - is standard output. Within a folder, files whose size and time have not
+    changed are skipped. After an interruption, the same command goes on where it stopped.
     """
     if not local:
         click.get_current_context().fail("LOCAL is empty; the current folder is '.'")
+    if local == _STANDARD_STREAM:
+        flags["quiet"] |= sys.stdout.isatty()
+        _transfer(bus, flags, stream, remotes, _write_out, resumes=False)
+        return
     os.stat(os.path.dirname(os.path.abspath(local)))  # no need to find a server to say this
-    _transfer(download, bus, remote, local, force, quiet, flags)
+    if len(remotes) > 1 and not os.path.isdir(local):
+        raise OSError(errno.ENOENT, "no such folder; several sources need one", local)
+    _refuse_namesakes(remotes, str)
+    _transfer(bus, flags, download, remotes, local)
 
 
 @click.command(
     epilog="""\b
 Examples:
   canfs put can0 field.xml /
-  canfs put can0 maps/. /TASKDATA"""
+  canfs put can0 maps/. field.xml /TASKDATA --dry-run
+  date | canfs put can0 - /STAMP.TXT"""
 )
 @options.bus_argument
-@click.argument("local", type=click.Path(readable=False))
+@click.argument(
+    "sources", nargs=-1, required=True, metavar="LOCAL...", type=click.Path(readable=False)
+)
 @click.argument("remote", type=toolbox.REMOTE)
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: resume nothing.")
-@_quiet_flag
-@toolbox.habitual_recursive_flag
-@toolbox.flags
-def put(bus: str, local: str, remote: str, force: bool, quiet: bool, **flags: Any) -> None:
-    """Copy a file or folder to the server.
+@_shared_flags
+def put(bus: str, sources: tuple[str, ...], remote: str, **flags: Any) -> None:
+    """Copy files and folders to the server.
 
-    As with cp -r, the copy goes into REMOTE if that is a folder, and FOLDER/. means what FOLDER
-    holds. An old file is replaced only once the new one is whole. After an interruption, the
-    same command goes on where it stopped.
+    As with cp -r, the copies go into REMOTE if that is a folder, and FOLDER/. means what FOLDER
+    holds. A LOCAL of - is standard input, which is read to its end first. An old file is replaced
+    only once the new one is whole. After an interruption, the same command goes on where it
+    stopped.
     """
-    os.stat(local)
-    _transfer(upload, bus, local, remote, force, quiet, flags)
+    if sources == (_STANDARD_STREAM,):
+        with tempfile.TemporaryFile() as held:
+            shutil.copyfileobj(sys.stdin.buffer, held)
+            held.flush()
+            _transfer(bus, flags, upload_stream, (held.fileno(),), remote)
+        return
+    if _STANDARD_STREAM in sources:
+        click.get_current_context().fail("- has no name, so it cannot be one of several sources")
+    if len(sources) == 1:
+        os.stat(sources[0])  # no need to find a server to say this
+    _refuse_namesakes(sources, str.casefold)
+
+    async def into_folder(connection: canfs.Connection) -> None:
+        entry = await find(connection, split(remote))
+        if not (entry and entry.is_dir):
+            raise OSError(errno.ENOENT, "no such folder; create it with 'canfs mkdir'", remote)
+
+    _transfer(bus, flags, upload, sources, remote, first=into_folder if sources[1:] else None)
+
+
+def _refuse_namesakes(sources: tuple[str, ...], key: Callable[[str], str]) -> None:
+    taken: dict[str, str] = {}
+    for source in sources:
+        if not names_content(source):
+            first = taken.setdefault(key(os.path.basename(source.rstrip("/"))), source)
+            if first != source:
+                message = f"{source} would replace the copy of {first}; give each its own target"
+                click.get_current_context().fail(message)
+
+
+async def _write_out(data: bytes) -> None:
+    def write() -> None:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+
+    await disk.run_blocking(write)
 
 
 def _transfer(
-    copy: Callable[..., Awaitable[None]],
     bus: str,
-    source: str,
-    target: str,
-    force: bool,
-    quiet: bool,
     flags: dict[str, Any],
+    copy: Callable[..., Awaitable[None]],
+    sources: tuple[object, ...],
+    target: object,
+    *,
+    first: Callable[[canfs.Connection], Awaitable[None]] | None = None,
+    resumes: bool = True,
 ) -> None:
+    choices = toolbox.take_choices(flags)
+    display = Display(quiet=flags.pop("quiet"), dry_run=choices["dry_run"])
+
     async def work(connection: canfs.Connection) -> None:
-        display = _Display(shown=sys.stderr.isatty() and not quiet)
-        with display.bar:
-            await copy(connection, source, target, display, force=force)
-            display.finish()
-        if display.code:
-            raise click.exceptions.Exit(display.code)
+        if first:
+            await first(connection)
+        with display.showing():
+            for source in sources:
+                with Failures(display).tolerated():
+                    await copy(connection, source, target, display, **choices)
 
-    toolbox.run(bus, flags, work)
-
-
-class _Display:
-    """An `Observer` that draws one bar for the whole transfer, and reports failures above it."""
-
-    def __init__(self, *, shown: bool) -> None:
-        self.bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.DownloadColumn(),
-            progress.TransferSpeedColumn(),
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
-            console=Console(stderr=True, quiet=not shown),
-            refresh_per_second=4,
-            disable=not shown,
-        )
-        self.code = 0
-        self._task = self.bar.add_task("listing", total=None)
-        self._total = self._files = 0
-
-    def planned(self, size: int) -> None:
-        self._total += size
-        self.bar.update(self._task, total=self._total)
-
-    def started(self, name: str) -> None:
-        _log.info("copying %s", name)
-        self._files += 1
-        self.bar.update(self._task, description=logs.escape(name)[-_NAME_WIDTH:])
-
-    def moved(self, size: int) -> None:
-        self.bar.advance(self._task, size)
-
-    def failed(self, error: OSError) -> None:
-        self.code = errors.report(error)
-
-    def finish(self) -> None:
-        if self.code:
-            self.bar.update(self._task, description="incomplete")
-        elif self._files != 1:
-            summary = f"{self._files} files" if self._files else "nothing to copy"
-            self.bar.update(self._task, description=summary)
+    with toolbox.resumable() if resumes else nullcontext():
+        toolbox.run(bus, flags, work)

@@ -13,10 +13,11 @@ import trio
 from canfs import store as stores
 from canfs.library.file import File, flags_of
 from canfs.library.paths import RemotePath, join, naming, split, temporary_name
+from canfs.library.walk import walk as walk_store
 from canfs.store import Path, Source, Store, os_error
 from canfs.vfs.filesystem import RemoteFilesystem
+from canfs.vfs.interface import Metadata
 
-_DEEPEST = 64
 _TIDY_UP_SECONDS = 3
 
 
@@ -59,7 +60,7 @@ class Connection:
             return _entry(await (await store_of(self)).stat(names))
 
     async def open(self, path: RemotePath, mode: str = "rb") -> File:
-        """Open a file in a mode of the built-in `open`. It is binary, with or without the `b`."""
+        """Open a file in a binary mode of the built-in `open`."""
         names, flags = split(path), flags_of(mode)
         with naming(names):
             self._fresh(names)
@@ -210,15 +211,8 @@ async def find(connection: Connection, path: Path) -> Entry | None:
 
 async def walk(connection: Connection, folder: Path) -> list[tuple[Path, Entry]]:
     """All that is below `folder`, each folder before what it holds."""
-    if len(folder) > _DEEPEST:
-        raise OSError(errno.ELOOP, "folders nest without end; check the volume", join(folder[:4]))
-    found = []
-    for entry in await connection.list(join(folder)):
-        path = (*folder, entry.name)
-        found.append((path, entry))
-        if entry.is_dir:
-            found += await walk(connection, path)
-    return found
+    listing = await walk_store(await store_of(connection), folder)
+    return [(path, _entry(entry)) for path, entry in listing.entries.items()]
 
 
 async def check_replaceable(connection: Connection, path: Path) -> bool:
@@ -238,6 +232,17 @@ async def check_replaceable(connection: Connection, path: Path) -> bool:
 async def create_draft(connection: Connection, draft: str) -> File:
     """As `open(draft, "xb")`, but from the filesystem's listings, which saves frames."""
     return await connection._open(split(draft), flags_of("xb"))
+
+
+def pending_bytes(connection: Connection) -> int:
+    """Written, but not yet safe on the server."""
+    return connection._filesystem.pending_bytes
+
+
+async def set_time(connection: Connection, draft: str, mtime_ns: int) -> None:
+    """Give a finished draft its true time, where the server can hold one."""
+    if (await store_of(connection)).traits.sets_times:
+        await connection._filesystem.set_metadata(split(draft), Metadata(mtime_ns=mtime_ns))
 
 
 async def install(connection: Connection, draft: str, path: Path, *, replaces: bool) -> None:

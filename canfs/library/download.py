@@ -1,59 +1,48 @@
 """Copy files and folders from the server, going on from where an earlier run stopped.
 
-A file arrives under a hidden name and takes its own only when whole. Below the target, every step
-goes through a folder's descriptor and follows no symlink, so nothing lands outside it.
+A file arrives under a hidden name and takes its own only when whole.
 """
 
 import errno
 import os
-import secrets
 import stat
+import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from typing import Any
 
 import trio
 
 from canfs import disk
-from canfs.library import transfers
-from canfs.library.connection import Connection, Entry, store_of, walk
+from canfs.library import local, transfers
+from canfs.library.connection import Connection, store_of
+from canfs.library.fetch import Fetch, Part, Sighting
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split
-from canfs.library.transfers import Failures, Observer, Tally
-from canfs.store import STAMP_RESOLUTION, Path
-
-_CHECKPOINT_SECONDS = 2
-_FOLDER = os.O_RDONLY | os.O_DIRECTORY
-
-
-@dataclass
-class _Part:
-    """A file on its way, as the journal has it."""
-
-    name: str
-    size: int
-    stamp: int | None
-    safe: int = 0
-    """Bytes that are on the disk."""
-    unsettled: int = 0
-    """Bytes read so soon after the stamp was seen that a change could have kept that stamp."""
+from canfs.library.transfers import Choices, Failures, Observer, Tally
+from canfs.library.walk import walk
+from canfs.store import STAMP_RESOLUTION, Entry, Interrupted, Path, Store, os_error
 
 
 async def download(
-    connection: Connection, source: str, target: str, observer: Observer, *, force: bool = False
+    connection: Connection, source: str, target: str, observer: Observer, **how: Any
 ) -> None:
-    """As `cp -r`. In a folder, files whose size and time match are skipped, unless `force`."""
-    remote = split(source)
-    entry = await connection.stat(source)
-    volume = (await store_of(connection)).volume.identity
+    """As `cp -r`, with `Choices`. In a folder, files whose size and time match are skipped."""
+    choices, remote, store = Choices(**how), split(source), await store_of(connection)
+    with naming(remote):
+        entry = await store.stat(remote)
     into = not transfers.names_content(source)
-    with Journal("get", volume, join(remote), str(into), os.path.abspath(target)) as journal:
+    if into and choices.exclude.match(remote, is_dir=entry.is_dir):
+        return
+    identity = "get", store.volume.identity, join(remote), str(into), os.path.abspath(target)
+    with Journal(*identity) as journal:
         # A folder that the interrupted run made is the copy itself, not a place to put it.
         if into and os.path.isdir(target) and not (entry.is_dir and journal.get("made")):
             top, first = target, remote[-1:]
         elif entry.is_dir:
-            if not os.path.isdir(target):
+            if not os.path.isdir(target) and not choices.dry_run:
                 os.mkdir(target)
                 journal.set("made", True)
             top, first = target, ()
@@ -62,205 +51,159 @@ async def download(
         else:
             top, name = os.path.split(os.path.realpath(target))
             first = (name,)
-        found = [(remote, entry), *(await walk(connection, remote) if entry.is_dir else ())]
-        job = _Download(connection, journal, observer, top, force=force, skips=entry.is_dir)
-        await job.run([(path, first + path[len(remote) :], each) for path, each in found])
+        await _Download(store, journal, observer, top, choices).run(remote, entry, first)
+
+
+async def stream(
+    connection: Connection,
+    source: str,
+    write: Callable[[bytes], Awaitable[None]],
+    observer: Observer,
+    **how: Any,
+) -> None:
+    """Pass a file to `write` as it arrives. If it was rewritten meanwhile, raise at the end."""
+    choices, remote, store = Choices(**how), split(source), await store_of(connection)
+    with naming(remote):
+        entry = await store.stat(remote)
+    if entry.is_dir:
+        raise os_error(errno.EISDIR, remote)
+    if choices.exclude.match(remote):
+        return
+    observer.started(join(remote))
+    if choices.dry_run:
+        return
+    observer.planned(entry.size)
+    seen = Sighting(remote, entry, trio.current_time(), entry.stamp is not None)
+    with tempfile.TemporaryDirectory() as top, local.parent_of(top, remote[-1:]) as folder:
+        parts = _Parts(Journal(), "", folder)
+        await Fetch(store, seen, parts, choices, Tally(observer, entry.size), echo=write).run()
+
+
+class _Parts:
+    """A file's one part, which lies beside it."""
+
+    def __init__(self, journal: Journal, key: str, folder: int) -> None:
+        self.folder = folder
+        self._journal = journal
+        self._key = key
+
+    def last(self) -> Part | None:
+        saved = self._journal.get(self._key)
+        return Part(**saved) if saved else None
+
+    def note(self, part: Part) -> None:
+        if (last := self.last()) and last.name != part.name:
+            self.drop(last)
+        self._journal.set(self._key, asdict(part))
+
+    def drop(self, part: Part | None) -> None:
+        if part:
+            with suppress(OSError):
+                os.unlink(part.name, dir_fd=self.folder)
+            self._journal.set(self._key, None)
 
 
 class _Download:
     def __init__(
-        self,
-        connection: Connection,
-        journal: Journal,
-        observer: Observer,
-        top: str,
-        *,
-        force: bool,
-        skips: bool,
+        self, store: Store, journal: Journal, observer: Observer, top: str, choices: Choices
     ) -> None:
-        self._connection = connection
+        self._store = store
         self._journal = journal
         self._observer = observer
         self._top = top
-        self._force = force
-        self._skips = skips and not force
-        self._listed_at = trio.current_time()
+        self._choices = choices
+        self._failures = Failures(observer)
 
-    async def run(self, plan: list[tuple[Path, Path, Entry]]) -> None:
-        self._observer.planned(sum(entry.size for _, _, entry in plan))
-        failures = Failures(self._observer)
+    async def run(self, source: Path, top: Entry, first: Path) -> None:
+        """Copy `source`, which is `top`, to `first` in the target."""
+        interruptions = self._store.interruptions
+        found = {source: top}
+        if top.is_dir:
+            found |= (
+                await walk(self._store, source, self._choices.exclude, self._failures)
+            ).entries
+        listed_at = trio.current_time()
+        self._observer.planned(sum(entry.size for entry in found.values()))
         made: set[Path] = {()}
-        for remote, local, entry in plan:
-            tally = Tally(self._observer, entry.size)
-            if local and local[:-1] in made:
-                with failures.tolerated(), self._parent_of(local) as folder:
+        for remote, entry in found.items():
+            path, tally = first + remote[len(source) :], Tally(self._observer, entry.size)
+            if path and path[:-1] in made:
+                with self._failures.tolerated():
                     if entry.is_dir:
-                        _make_folder(folder, local[-1])
-                        made.add(local)
-                    elif self._is_wanted(folder, local[-1], entry):
-                        self._observer.started(join(remote))
-                        await self._file(remote, local, entry, folder, tally)
+                        self._make_folder(path)
+                        made.add(path)
+                    else:
+                        seen = Sighting(remote, entry, listed_at, entry.stamp is not None)
+                        await self._file(seen, path, tally, may_skip=top.is_dir)
             tally.expect(0)
-        if not failures.any:
-            for key in self._journal.keys():  # noqa: SIM118
-                if key.startswith("/"):  # its file has since gone from the server
-                    with suppress(OSError), self._parent_of(split(key)) as folder:
-                        self._drop_part(key, folder)
-            self._journal.clear()
+        if top.is_dir and interruptions != self._store.interruptions:
+            await self._confirm_stick(source, found)
+        if not self._failures.any and not self._choices.dry_run:
+            self._tidy_up()
 
-    @contextmanager
-    def _parent_of(self, local: Path) -> Iterator[int]:
-        """The folder that holds `local`. Errors in the block get the file's whole local path."""
-        folder = os.open(self._top, _FOLDER)
-        try:
-            if any(name in ("", ".", "..") or "/" in name or "\0" in name for name in local):
-                raise OSError(errno.EINVAL, "the server lists an unsafe name; check the volume")
-            for name in local[:-1]:
-                outer, folder = folder, os.open(name, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
-                os.close(outer)
-            yield folder
-        except OSError as error:
-            if not transfers.is_interruption(error) and not str(error.filename).startswith("/"):
-                error.filename, error.filename2 = os.path.join(self._top, *local), None
-            raise
-        finally:
-            os.close(folder)
+    async def _confirm_stick(self, source: Path, found: dict[Path, Entry]) -> None:
+        """Half of one stick and half of another must not pass for a copy."""
+        now = (await walk(self._store, source, self._choices.exclude, self._failures)).entries
+        for path, then in found.items():
+            if path != source and not (path in now and transfers.follows(then, now[path])):
+                raise Interrupted
 
-    def _is_wanted(self, folder: int, name: str, entry: Entry) -> bool:
-        try:
-            old = os.lstat(name, dir_fd=folder)
-        except FileNotFoundError:
-            return True
-        if not stat.S_ISREG(old.st_mode):
-            raise OSError(errno.EEXIST, "is not a plain file, so it is left alone; copy elsewhere")
-        stamp = _stamp(entry)
-        return not (
-            self._skips
-            and stamp is not None
-            and (old.st_size, old.st_mtime_ns) == (entry.size, stamp * 10**9)
-        )
+    def _tidy_up(self) -> None:
+        for key in self._journal.keys():  # noqa: SIM118
+            if key.startswith("/"):  # its file has since gone from the server
+                with suppress(OSError), local.parent_of(self._top, split(key)) as folder:
+                    parts = _Parts(self._journal, key, folder)
+                    parts.drop(parts.last())
+        self._journal.clear()
 
-    async def _file(
-        self, remote: Path, local: Path, entry: Entry, folder: int, tally: Tally
-    ) -> None:
-        key, seen_at = join(local), self._listed_at
+    def _make_folder(self, path: Path) -> None:
+        if not self._choices.dry_run:
+            with local.parent_of(self._top, path) as folder:
+                local.make_folder(folder, path[-1])
+
+    async def _file(self, seen: Sighting, path: Path, tally: Tally, *, may_skip: bool) -> None:
+        old = None
+        with suppress(FileNotFoundError), local.parent_of(self._top, path) as folder:
+            old = os.lstat(path[-1], dir_fd=folder)
+            if not stat.S_ISREG(old.st_mode):
+                reason = "is not a plain file, so it is left alone; copy elsewhere"
+                raise OSError(errno.EEXIST, reason)
+        skips = may_skip and seen.stamp_tells and not self._choices.force
+        if skips and old and transfers.looks_current(old, seen.entry):
+            return
+        self._observer.started(join(seen.path))
+        if not self._choices.dry_run:
+            with local.parent_of(self._top, path) as folder:
+                await self._fetch(seen, path, folder, tally)
+
+    async def _fetch(self, seen: Sighting, path: Path, folder: int, tally: Tally) -> None:
+        parts, began, old = _Parts(self._journal, join(path), folder), time.time(), None
         try:
-            for _ in range(2):
-                began = time.time()
-                part = self._part_for(key, entry, folder)
-                flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
-                output = os.open(part.name, flags, 0o666, dir_fd=folder)
-                try:
-                    size = await self._fill(remote, output, key, part, seen_at, tally)
-                    entry, seen_at = await self._connection.stat(join(remote)), trio.current_time()
-                    if (entry.size, _stamp(entry), size) == (part.size, part.stamp, part.size):
-                        await disk.run_blocking(_install, output, part, folder, local[-1], began)
-                        self._journal.set(key, None)
-                        return
-                finally:
-                    os.close(output)
-                self._drop_part(key, folder)
-            raise transfers.changed(join(remote))
+            with ExitStack() as files:
+                with suppress(FileNotFoundError, PermissionError):
+                    old = files.enter_context(local.opened(folder, path[-1]))
+                part = await Fetch(self._store, seen, parts, self._choices, tally, old=old).run()
+            await disk.run_blocking(_install, part, folder, path[-1], began)
         except BaseException as error:
             if not (transfers.is_interruption(error) and self._journal.is_kept):
-                self._drop_part(key, folder)
+                parts.drop(parts.last())
             raise
-
-    def _part_for(self, key: str, entry: Entry, folder: int) -> _Part:
-        """The part that an earlier run left of this very version, or else a new one."""
-        stamp = _stamp(entry)
-        if (saved := self._journal.get(key)) and stamp is not None and not self._force:
-            part = _Part(**saved)
-            if (part.size, part.stamp) == (entry.size, stamp):
-                return part
-        self._drop_part(key, folder)
-        part = _Part(f".canfs-{secrets.token_hex(8)}.part", entry.size, stamp)
-        self._journal.set(key, asdict(part))
-        return part
-
-    def _drop_part(self, key: str, folder: int) -> None:
-        if saved := self._journal.get(key):
-            with suppress(OSError):
-                os.unlink(saved["name"], dir_fd=folder)
-            self._journal.set(key, None)
-
-    async def _fill(
-        self, remote: Path, output: int, key: str, part: _Part, seen_at: float, tally: Tally
-    ) -> int:
-        """Complete the part and return its size."""
-        # Not through a `File`, which reads ahead: here it matters when each byte was read.
-        store = await store_of(self._connection)
-        settled_at = seen_at + STAMP_RESOLUTION
-        if part.safe and await transfers.ends_agree(
-            store, remote, output, part.safe, part.unsettled
-        ):
-            settled_at = trio.current_time()  # the earlier run saw this stamp long ago
-        else:
-            part.safe = 0
-        part.unsettled = 0
-        self._journal.set(key, asdict(part))
-        position = part.safe
-        os.ftruncate(output, position)
-        tally.expect(part.size - position)
-
-        def checkpoint() -> None:
-            if trio.current_time() >= settled_at:
-                part.safe = position
-                self._journal.set(key, asdict(part))
-
-        due = settled_at
-        try:
-            while position < part.size:
-                is_early = trio.current_time() < settled_at
-                with naming(remote):
-                    data = await store.read(remote, position, part.size - position)
-                if not data:
-                    break
-                written = os.pwrite(output, data, position)
-                position += written
-                tally.moved(written)
-                if is_early:
-                    part.unsettled = position
-                elif trio.current_time() >= due:
-                    await disk.run_blocking(os.fsync, output)
-                    checkpoint()
-                    due = trio.current_time() + _CHECKPOINT_SECONDS
-        except BaseException:
-            with suppress(OSError):
-                os.fsync(output)
-                checkpoint()
-            raise
-        with naming(remote):
-            await store.commit(remote)
-        return position
+        self._journal.set(join(path), None)
 
 
-def _stamp(entry: Entry) -> int | None:
-    return int(entry.modified.timestamp()) if entry.modified else None
-
-
-def _make_folder(folder: int, name: str) -> None:
-    try:
-        os.mkdir(name, dir_fd=folder)
-    except FileExistsError:
-        if not stat.S_ISDIR(os.lstat(name, dir_fd=folder).st_mode):
-            raise OSError(
-                errno.EEXIST, "is not a plain folder, so it is left alone; copy elsewhere"
-            ) from None
-
-
-def _install(output: int, part: _Part, folder: int, name: str, began: float) -> None:
+def _install(part: Part, folder: int, name: str, began: float) -> None:
     """Put a whole part in the file's place, with the old file's owner and mode."""
-    with suppress(OSError):  # there is no old file, or this disk keeps no such things
-        old = os.lstat(name, dir_fd=folder)
-        if stat.S_ISREG(old.st_mode):
-            os.fchmod(output, old.st_mode & 0o777)
-            os.fchown(output, old.st_uid, old.st_gid)
-    if part.stamp is not None:
-        # A file this fresh may change again and keep its stamp, so it must not look up to date.
-        is_fresh = abs(began - part.stamp) <= STAMP_RESOLUTION
-        with suppress(OSError):
-            os.utime(output, ns=(time.time_ns(), part.stamp * 10**9 + is_fresh * 10**6))
-    os.fsync(output)
+    with local.opened(folder, part.name) as output:
+        with suppress(OSError):  # there is no old file, or this disk keeps no such things
+            old = os.lstat(name, dir_fd=folder)
+            if stat.S_ISREG(old.st_mode):
+                os.fchmod(output, old.st_mode & 0o777)
+                os.fchown(output, old.st_uid, old.st_gid)
+        if part.stamp is not None:
+            # A file this fresh may change again and keep its stamp, so it must not look up to date.
+            is_fresh = abs(began - part.stamp) <= STAMP_RESOLUTION
+            with suppress(OSError):
+                os.utime(output, ns=(time.time_ns(), part.stamp * 10**9 + is_fresh * 10**6))
+        os.fsync(output)
     os.replace(part.name, name, src_dir_fd=folder, dst_dir_fd=folder)
     os.fsync(folder)

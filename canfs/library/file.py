@@ -104,4 +104,9 @@ def flags_of(mode: str) -> int:
     if kind not in creating:
         raise ValueError(f"mode {mode!r} is none of rb, wb, ab and xb, each with or without +")
     access = os.O_RDWR if "+" in mode else os.O_RDONLY if kind == "r" else os.O_WRONLY
+    if "b" not in mode and access != os.O_WRONLY:
+        raise ValueError(
+            f"mode {mode!r} reads text, and a File gives bytes; use {mode + 'b'!r}, "
+            "or for text fsspec.filesystem('canfs', bus=...)"
+        )
     return access | creating[kind] | (0 if kind == "r" else os.O_CREAT)

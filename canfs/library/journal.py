@@ -22,7 +22,10 @@ _HEADER = {"format": 1}
 
 
 class Journal:
-    """Held for the length of one transfer, which `identity` tells from all others."""
+    """Held for the length of one transfer, which `identity` tells from all others.
+
+    Outside a `with` block it is kept in memory only.
+    """
 
     def __init__(self, *identity: str) -> None:
         name = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]

@@ -41,6 +41,7 @@ async def connect(
     The keywords are the command line's options. Raises `ConnectionError`, saying why, if the bus
     cannot be opened or no server answers within 8 s. A `can.BusABC` is left open.
     """
+    _require_trio("connect", "from plain or asyncio code use fsspec.filesystem('canfs', bus=...)")
     options = backends.ClientOptions(
         server=server,
         timeout=timeout,
@@ -92,6 +93,7 @@ async def serve(
     The keywords are the command line's options. `nursery.start` returns once the server is on the
     bus. A `can.BusABC` is left open.
     """
+    _require_trio("serve", "from other code, start the command 'canfs serve'")
     if not isinstance(folders, Mapping):
         folders = {volume_name(folders): folders}
     volumes = {name: pathlib.Path(folder) for name, folder in folders.items()}
@@ -119,6 +121,13 @@ def volume_name(folder: Folder) -> str:
     if not os.fspath(folder):  # an unset variable must not serve the current folder
         raise ValueError("the folder to serve is an empty string")
     return os.path.basename(os.path.abspath(folder)) or "ROOT"
+
+
+def _require_trio(name: str, otherwise: str) -> None:
+    try:
+        trio.lowlevel.current_task()
+    except RuntimeError:
+        raise RuntimeError(f"canfs.{name} works only under trio.run; {otherwise}") from None
 
 
 def _bare(error: BaseException) -> BaseException:

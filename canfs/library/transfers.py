@@ -4,13 +4,28 @@ import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Protocol
 
+from canfs import catch_up
 from canfs.library.paths import naming
-from canfs.store import Path, Store
+from canfs.store import Entry, Path, Store, VolumeGone
 
 _SAMPLE = 1024
 _HOPELESS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ELOOP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """Patterns are matched against paths on the server."""
+
+    force: bool = False
+    """Use nothing that an earlier run left."""
+    dry_run: bool = False
+    """Change nothing. The observer still hears of each file that would be started."""
+    exclude: catch_up.Patterns = field(default_factory=catch_up.Patterns)
+    append_only: catch_up.Patterns = field(default_factory=catch_up.Patterns)
+    shortcuts: bool = True
 
 
 class Observer(Protocol):
@@ -63,7 +78,7 @@ class Failures:
 
 def is_interruption(error: BaseException) -> bool:
     """Whether the same command, run again, could go on from where `error` stopped it."""
-    return not isinstance(error, OSError) or isinstance(error, ConnectionError)
+    return not isinstance(error, OSError) or isinstance(error, ConnectionError | VolumeGone)
 
 
 def names_content(source: str) -> bool:
@@ -75,14 +90,32 @@ def changed(name: str) -> OSError:
     return OSError(errno.EAGAIN, "changed while it was being copied; run the command again", name)
 
 
+def looks_current(local: os.stat_result, entry: Entry) -> bool:
+    """Whether a local copy has the file's size and stamp."""
+    return entry.stamp is not None and (
+        (local.st_size, local.st_mtime_ns) == (entry.size, entry.stamp * 10**9)
+    )
+
+
+def follows(then: Entry, now: Entry) -> bool:
+    """Whether `now` looks like the same file or folder as `then`, or like that file grown."""
+    unchanged = now.is_dir or (now.size, now.stamp) == (then.size, then.stamp)
+    return now.is_dir == then.is_dir and (unchanged or now.size > then.size)
+
+
+def copy_of(local: int, size: int | None = None, held: int | None = None) -> catch_up.Copy:
+    """An open local file, as the first `held` bytes of a file of `size`. By default, as all."""
+
+    async def read(offset: int, count: int) -> bytes:
+        return os.pread(local, count, offset)
+
+    size = os.fstat(local).st_size if size is None else size
+    return catch_up.Copy(size, [range(size if held is None else held)], read)
+
+
 async def ends_agree(store: Store, remote: Path, local: int, size: int, head: int = 0) -> bool:
     """Compare both ends of two files' first `size` bytes, with `head` or more at the start."""
     head = min(max(head, _SAMPLE), size)
-    for start, end in ((max(head, size - _SAMPLE), size), (0, head)):
-        while start < end:
-            with naming(remote):
-                data = await store.read(remote, start, end - start)
-            if not data or data != os.pread(local, len(data), start):
-                return False
-            start += len(data)
-    return True
+    ends = range(head), range(max(head, size - _SAMPLE), size)
+    with naming(remote):
+        return await catch_up.agrees(store, remote, copy_of(local), ends)

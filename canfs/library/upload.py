@@ -10,6 +10,7 @@ import os
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from canfs import disk
 from canfs.library import transfers
@@ -20,12 +21,14 @@ from canfs.library.connection import (
     discard,
     find,
     install,
+    pending_bytes,
+    set_time,
     store_of,
 )
 from canfs.library.file import File
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split, temporary_name
-from canfs.library.transfers import Failures, Observer, Tally
+from canfs.library.transfers import Choices, Failures, Observer, Tally
 from canfs.store import MAX_FILE_SIZE, Path, os_error
 
 _BLOCK = 2**16
@@ -49,7 +52,8 @@ class _Snapshot:
     def __init__(self, descriptor: int, name: str) -> None:
         self.descriptor = descriptor
         self._name = name
-        self.size = os.fstat(descriptor).st_size
+        status = os.fstat(descriptor)
+        self.size, self.mtime_ns = status.st_size, status.st_mtime_ns
         if self.size > MAX_FILE_SIZE:
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), name)
         self._digests = [self._block(start)[1] for start in range(0, self.size, _BLOCK)]
@@ -72,34 +76,50 @@ class _Snapshot:
 
 
 async def upload(
-    connection: Connection, source: str, target: str, observer: Observer, *, force: bool = False
+    connection: Connection, source: str, target: str, observer: Observer, **how: Any
 ) -> None:
-    """As `cp -r`. With `force`, nothing that an earlier run sent is used."""
-    status, remote = os.stat(source), split(target)
+    """As `cp -r`, with `Choices`."""
+    choices, status, remote = Choices(**how), os.stat(source), split(target)
     is_dir = stat.S_ISDIR(status.st_mode)
     volume = (await store_of(connection)).volume.identity
     into = not transfers.names_content(source)
     with Journal("put", volume, os.path.abspath(source), str(into), join(remote)) as journal:
         existing = await find(connection, remote)
         if existing is None and is_dir:
-            await connection.mkdir(target)
-            journal.set("made", True)
+            if not choices.dry_run:
+                await connection.mkdir(target)
+                journal.set("made", True)
         elif existing is None and target.endswith("/"):
             raise OSError(errno.ENOENT, "no such folder; create it with 'canfs mkdir'", target)
         # A folder that the interrupted run made is the copy itself, not a place to put it.
         elif existing and existing.is_dir and into and not (is_dir and journal.get("made")):
             remote += (os.path.basename(os.path.abspath(source)),)
-        await _Upload(connection, journal, observer, force).run(_Item(source, remote, status))
+        if not (into and choices.exclude.match(remote, is_dir=is_dir)):
+            await _Upload(connection, journal, observer, choices).run(_Item(source, remote, status))
+
+
+async def upload_stream(
+    connection: Connection, stream: int, target: str, observer: Observer, **how: Any
+) -> None:
+    """Send an open temporary file, which has no name to go by. Its content tells it again."""
+    choices, remote = Choices(**how), split(target)
+    if transfers.names_content(target) or target.endswith("/"):
+        raise os_error(errno.EISDIR, remote)
+    volume = (await store_of(connection)).volume.identity
+    if not choices.exclude.match(remote):
+        with Journal("put", volume, "-", join(remote)) as journal:
+            item = _Item(f"/proc/self/fd/{stream}", remote, os.fstat(stream))
+            await _Upload(connection, journal, observer, choices).run(item)
 
 
 class _Upload:
     def __init__(
-        self, connection: Connection, journal: Journal, observer: Observer, force: bool
+        self, connection: Connection, journal: Journal, observer: Observer, choices: Choices
     ) -> None:
         self._connection = connection
         self._journal = journal
         self._observer = observer
-        self._force = force
+        self._choices = choices
         self._failures = Failures(observer)
 
     async def run(self, top: _Item) -> None:
@@ -118,12 +138,13 @@ class _Upload:
                         reason = f"has the same name as {first} on this volume; rename one"
                         raise OSError(errno.EEXIST, reason, item.local)
                     if stat.S_ISDIR(item.status.st_mode):
-                        await self._connection.mkdir(join(item.remote), parents=True)
+                        if not self._choices.dry_run:
+                            await self._connection.mkdir(join(item.remote), parents=True)
                         made.add(item.remote)
                     else:
                         await self._file(item, tally)
             tally.expect(0)
-        if not self._failures.any:
+        if not self._failures.any and not self._choices.dry_run:
             for key in self._journal.keys():  # noqa: SIM118
                 if key.startswith("/"):  # any part left is of a file that has since gone
                     await self._drop_part(key)
@@ -140,21 +161,26 @@ class _Upload:
                 raise OSError(errno.EINVAL, reason, item.local)
             yield item
             for name in names:
-                local = os.path.join(item.local, name)
+                local, remote = os.path.join(item.local, name), (*item.remote, name)
                 with self._failures.tolerated():
-                    yield from self._walk(_Item(local, (*item.remote, name), os.lstat(local)))
+                    status = os.lstat(local)
+                    if not self._choices.exclude.match(remote, is_dir=stat.S_ISDIR(status.st_mode)):
+                        yield from self._walk(_Item(local, remote, status))
 
     async def _file(self, item: _Item, tally: Tally) -> None:
         key = join(item.remote)
         with open(item.local, "rb", buffering=0) as local:
             snapshot = await disk.run_blocking(_Snapshot, local.fileno(), item.local)
             saved = self._journal.get(key) or {}
-            if self._force or saved.get("digest") != snapshot.digest:
-                await self._drop_part(key)
-            elif saved.get("sent") and saved["sent"] == await self._version(item.remote):
+            is_same = not self._choices.force and saved.get("digest") == snapshot.digest
+            if is_same and saved.get("sent") and saved["sent"] == await self._version(item.remote):
                 return
             replaces = await check_replaceable(self._connection, item.remote)
             self._observer.started(key)
+            if self._choices.dry_run:
+                return
+            if not is_same:
+                await self._drop_part(key)
             try:
                 part = await self._send(item.remote, snapshot, tally)
             except BaseException as error:
@@ -182,9 +208,15 @@ class _Upload:
             file, part, position = await self._open_part(remote, snapshot)
             async with file:
                 tally.expect(snapshot.size - position)
+                taken = counted = 0
                 for piece in snapshot.pieces(position):
-                    await file.write(piece)
-                    tally.moved(len(piece))
+                    taken += await file.write(piece)
+                    # What only waits in a buffer has not moved, and would flatter the rate.
+                    if (safe := taken - pending_bytes(self._connection)) > counted:
+                        tally.moved(safe - counted)
+                        counted = safe
+            tally.moved(taken - counted)
+            await set_time(self._connection, part, snapshot.mtime_ns)
         return part
 
     async def _open_part(self, remote: Path, snapshot: _Snapshot) -> tuple[File, str, int]:

@@ -1,6 +1,7 @@
 """The manual pages on the commands and the library say what canfs does."""
 
 import inspect
+import io
 import re
 import shlex
 import shutil
@@ -57,6 +58,7 @@ def test_an_example_runs_or_if_it_would_not_end_is_understood(example, tmp_path,
         assert command.make_context(name, arguments).params
         return
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"piped")))
     (tmp_path / "maps").mkdir()
     (tmp_path / "field.xml").write_text("<field/>")
     (tmp_path / "tractor.log").write_text(LOG)

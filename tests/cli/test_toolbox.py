@@ -1,10 +1,13 @@
+import io
 import json
 import os
 import shlex
+import signal
 import sys
 
 import pytest
 
+from canfs.cli.main import run
 from tests.support.library import run_beside
 from tests.support.rig import Served
 from tests.support.terminal import Terminal
@@ -57,6 +60,50 @@ def test_ls(canfs):
     ]
 
 
+def test_ls_takes_h_as_ls_does_but_alone_it_asks_for_help(canfs, usb, capsys):
+    (usb / "a.txt").write_bytes(bytes(1500))
+    assert canfs("ls -lh a.txt")[1].startswith("---  1.5 kB  ")
+    assert run(["ls", "-h"]) == 0
+    assert capsys.readouterr().out.startswith("Usage: canfs ls")
+
+
+def test_several_sources_go_into_a_folder_and_a_missing_one_stops_no_other(canfs, usb, tmp_path):
+    (tmp_path / "here").mkdir()
+    assert canfs("get a.txt none d here")[0] == 5
+    assert names(tmp_path / "here") == ["a.txt", "d", "d/b.txt"]
+    assert canfs("put here/a.txt none here/d /d")[0] == 5
+    assert names(usb / "d") == ["a.txt", "b.txt", "d", "d/b.txt"]
+
+
+def test_a_dash_is_standard_output_and_input(canfs, usb, monkeypatch):
+    assert canfs("get a.txt d/b.txt -") == (0, "a.txtd/b.txt", "")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"piped")))
+    assert canfs("put - /d/b.txt") == (0, "", "")
+    assert (usb / "d/b.txt").read_text() == "piped"
+    assert canfs("put - /d")[0] == canfs("put - /none/")[0] == 1
+    assert names(usb.parent) == ["usb", "usb/a.txt", "usb/d", "usb/d/b.txt"]
+
+
+def test_exclude_and_dry_run(canfs, usb, tmp_path):
+    assert canfs("get / new -n") == (0, "/a.txt\n/d/b.txt\n", "")
+    assert canfs("put usb /new --dry-run --exclude A.*") == (0, "/new/d/b.txt\n", "")
+    assert names(tmp_path) == ["usb", "usb/a.txt", "usb/d", "usb/d/b.txt"]
+    assert canfs("get / new --exclude /D/")[0] == canfs("put usb/d /e --exclude *.txt")[0] == 0
+    assert (names(tmp_path / "new"), names(usb / "e")) == (["a.txt"], [])
+
+
+def test_ctrl_c_says_that_the_transfer_can_be_resumed(canfs):
+    terminal = Terminal(files={"F": bytes(50_000)})
+
+    def press_ctrl_c(request):
+        if request.command == "read" and terminal.count("read") == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    terminal.before = press_ctrl_c
+    message = "canfs: interrupted; run the same command again to resume\n"
+    assert canfs("get F .", lambda: terminal) == (130, "", message)
+
+
 def test_names_from_the_bus_are_escaped(canfs):
     output = canfs("ls", lambda: Terminal("no-clock", {"a\u202egpj.exe": b""}))[1]
     assert output.split() == ["---", "0", "-", r"a\u202egpj.exe"]
@@ -100,6 +147,12 @@ def test_changes_are_quiet_and_reach_the_folder(canfs, usb):
         ("get /a.txt none/", 5, "none/: no such folder"),
         ("put none /", 5, "none: No such file"),
         ("put usb/a.txt /none/", 5, "/none/: no such folder"),
+        ("get a.txt d/b.txt none", 5, "none: no such folder"),
+        ("put usb/a.txt usb/d /a.txt", 5, "/a.txt: no such folder"),
+        ("get a.txt d/a.txt .", 2, "would replace the copy of a.txt"),
+        ("put - usb/a.txt /", 2, "one of several"),
+        ("get d -", 1, "/d: Is a directory"),
+        ("get d . --exclude ''", 2, "can match no name"),
         ("rm d", 1, "/d: is not empty; add -r"),
         ("rm -r /", 7, "the root cannot be deleted"),
         ("mv a.txt d/b.txt", 1, "/d/b.txt: is already there"),

@@ -1,3 +1,4 @@
+import asyncio
 import errno
 import io
 import os
@@ -211,3 +212,20 @@ async def test_a_copy_leaves_a_writer_to_replay_what_the_server_lost(terminal, a
     assert terminal.before is None
     assert terminal.stick.get("D/NEW") == b""
     assert terminal.stick.get("COPY/B.TXT") == b"beta"
+
+
+@pytest.mark.parametrize("mode", ["r", "r+", "w+"])
+async def test_a_mode_that_reads_text_is_refused_before_it_does_harm(mode, autojump_clock):
+    async with connected(Terminal(files={"F": b"old"})) as connection:
+        with pytest.raises(ValueError, match="fsspec"):
+            await connection.open("/F", mode)
+        assert await connection.read("/F") == b"old"
+
+
+def test_connect_under_asyncio_says_what_to_use():
+    async def main():
+        async with canfs.connect("can0"):
+            pass
+
+    with pytest.raises(RuntimeError, match=r"only under trio.*fsspec"):
+        asyncio.run(main())

@@ -9,37 +9,17 @@ import trio
 
 import canfs
 from canfs import xdg
+from canfs.catch_up import Patterns
 from canfs.library.download import download
 from canfs.library.journal import Journal
 from canfs.library.upload import upload
-from tests.support.library import open_can0
+from tests.support.library import Watcher, local_tree, open_can0
 from tests.support.terminal import Listed, Stick, Terminal
 
 SIZE = 24_000
 OLD, NEW = (random.Random(seed).randbytes(SIZE) for seed in (1, 2))
 EDITED = OLD[:6000] + b"edit" + OLD[6004:]
 LONG_AGO = 1_700_000_000
-
-
-class Watcher:
-    def __init__(self, on_moved=None):
-        self.total = self.done = 0
-        self.names, self.failures = [], []
-        self.on_moved = on_moved
-
-    def planned(self, size):
-        self.total += size
-
-    def started(self, name):
-        self.names.append(name)
-
-    def moved(self, size):
-        self.done += size
-        if self.on_moved:
-            self.on_moved(self.done)
-
-    def failed(self, error):
-        self.failures.append(error)
 
 
 async def copy(direction, source, target, on_moved=None, **how):
@@ -54,13 +34,6 @@ async def interrupted(direction, source, target, after=16_000):
     with trio.CancelScope() as scope:
         await copy(direction, source, target, lambda done: done >= after and scope.cancel())
     assert scope.cancelled_caught
-
-
-def local_tree(top):
-    return {
-        str(path.relative_to(top)): path.read_bytes() if path.is_file() else None
-        for path in top.rglob("*")
-    }
 
 
 @pytest.mark.parametrize("kind", ["v4", "oldest"])
@@ -123,6 +96,108 @@ async def test_get_starts_again_when_the_file_changes_under_it(tmp_path, autojum
     async with open_can0(terminal):
         await copy(download, "/F", tmp_path, change)
     assert local_tree(tmp_path) == {"F": NEW[:8000]}
+
+
+async def keep_appending(terminal, name):
+    while True:
+        await trio.sleep(0.7)
+        terminal.stick.put(name, terminal.stick.get(name) + b"one more row")
+
+
+@pytest.mark.parametrize("kind", ["v4", "no-clock"])
+async def test_get_keeps_a_growing_log_as_far_as_it_went(kind, tmp_path, autojump_clock):
+    terminal = Terminal(kind, {"F": OLD[:12_000]})
+    async with open_can0(terminal) as rig:
+        rig.nursery.start_soon(keep_appending, terminal, "F")
+        watcher = await copy(download, "/F", tmp_path)
+    kept = (tmp_path / "F").read_bytes()
+    assert watcher.done == len(kept) >= 12_000
+    assert terminal.stick.get("F").startswith(kept)
+
+
+@pytest.mark.parametrize("goes_on_growing", [False, True])
+async def test_get_does_not_take_a_longer_rewrite_for_growth(
+    goes_on_growing, tmp_path, autojump_clock
+):
+    terminal = Terminal(files={"F": OLD[:12_000]})
+    longer = OLD[:3000] + b"inserted" + OLD[3000:12_000]
+
+    def rewrite(done):
+        if done == 7000:
+            terminal.stick.put("F", longer)
+            if goes_on_growing:
+                rig.nursery.start_soon(keep_appending, terminal, "F")
+
+    async with open_can0(terminal) as rig:
+        await copy(download, "/F", tmp_path, rewrite)
+    assert (tmp_path / "F").read_bytes().startswith(longer)
+
+
+async def test_get_sees_a_rewrite_under_it_without_a_clock(tmp_path, autojump_clock):
+    terminal = Terminal("no-clock", {"F": OLD[:4000]})
+    async with open_can0(terminal):
+        await copy(download, "/F", tmp_path, lambda done: terminal.stick.put("F", NEW[:4000]))
+    assert local_tree(tmp_path) == {"F": NEW[:4000]}
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+async def test_get_outlives_a_restart_but_not_a_change_of_stick(swapped, tmp_path, autojump_clock):
+    terminal = Terminal(files={"A": b"a", "B": OLD[:8000]})
+
+    def restart(done):
+        if done == 4001:
+            rig.nursery.start_soon(terminal.restart)
+            if swapped:
+                terminal.swap(Stick(files={"B": NEW[:8000]}), announce=False)
+
+    async with open_can0(terminal) as rig:
+        if swapped:
+            with pytest.raises(ConnectionError, match="another stick"):
+                await copy(download, "/", tmp_path, restart)
+        else:
+            assert (await copy(download, "/", tmp_path, restart)).done == 8001
+    assert (tmp_path / "B").read_bytes() == (NEW if swapped else OLD)[:8000]
+
+
+async def test_logs_that_grew_by_a_twentieth_cost_a_tenth_of_their_frames(tmp_path, autojump_clock):
+    logs = {f"TLG0000{n}.BIN": random.Random(n).randbytes(42_000) for n in range(5)}
+    for name, data in logs.items():
+        (tmp_path / name).write_bytes(data[:40_000])
+    async with open_can0(Terminal(files=logs)) as rig, canfs.connect("can0") as connection:
+        await download(
+            connection, "/", str(tmp_path), Watcher(), append_only=Patterns(["tlg*.bin"])
+        )
+        assert rig.bus.frames <= 5 * 40_000 / 7 / 10
+    assert local_tree(tmp_path) == logs
+
+
+@pytest.mark.parametrize(
+    ("content", "how"),
+    [
+        (NEW[:5000], {}),
+        (OLD[:3999], {}),
+        (OLD[:2000] + NEW[:2000], {}),
+        (OLD[:2000] + b"edit" + OLD[2004:4000], {}),
+        (OLD[:5000], {"shortcuts": False}),
+        (OLD[:5000], {"force": True}),
+    ],
+    ids=["replaced", "shorter", "new seam", "written but no longer", "no shortcuts", "forced"],
+)
+async def test_an_append_only_file_is_fetched_whole(content, how, tmp_path, autojump_clock):
+    (tmp_path / "F").write_bytes(OLD[:4000])
+    os.utime(tmp_path / "F", (LONG_AGO, LONG_AGO))
+    async with open_can0(Terminal(files={"F": content})):
+        watcher = await copy(download, "/F", tmp_path, append_only=Patterns(["f"]), **how)
+    assert (watcher.done, local_tree(tmp_path)) == (len(content), {"F": content})
+
+
+async def test_an_append_only_file_resumes_though_it_has_grown(tmp_path, autojump_clock):
+    terminal = Terminal("no-clock", {"F": OLD[:8000]})
+    async with open_can0(terminal):
+        await interrupted(download, "/F", tmp_path, after=6000)
+        terminal.stick.put("F", OLD[:9000])
+        assert (await copy(download, "/F", tmp_path, append_only=Patterns(["F"]))).done == 3000
+    assert local_tree(tmp_path) == {"F": OLD[:9000]}
 
 
 async def test_get_skips_unchanged_files_unless_forced_or_too_fresh_to_tell(
@@ -216,6 +291,17 @@ async def test_put_outlives_the_ignition_and_never_joins_two_versions(
     assert sent < SIZE - 6004 if content is OLD else sent == SIZE
 
 
+async def test_put_counts_no_byte_before_the_bus_can_have_carried_it(tmp_path, autojump_clock):
+    (tmp_path / "F").write_bytes(OLD[:12_000])
+    rates = []
+    async with open_can0():
+        began = trio.current_time()
+        await copy(
+            upload, tmp_path / "F", "/", lambda n: rates.append(n / (trio.current_time() - began))
+        )
+    assert max(rates) < 1400
+
+
 async def test_many_small_files_cost_few_frames_beyond_their_143(tmp_path, autojump_clock):
     for number in range(20):
         (tmp_path / f"F{number}.XML").write_bytes(OLD[:1000])
@@ -262,13 +348,14 @@ async def test_put_sends_a_growing_log_as_it_was_but_no_file_that_is_rewritten(
     monkeypatch.setattr("canfs.library.upload._BLOCK", 4096)
     (tmp_path / "F").write_bytes(OLD[:9000])
 
-    def change(done):
+    def change(watcher, name):
         with open(tmp_path / "F", mode) as file:
             file.write(NEW[:9000])
 
+    monkeypatch.setattr(Watcher, "started", change)
     terminal = Terminal(files={"F": b"old"})
     async with open_can0(terminal):
-        failures = (await copy(upload, tmp_path / "F", "/", change)).failures
+        failures = (await copy(upload, tmp_path / "F", "/")).failures
     assert terminal.stick.tree() == {"F": OLD[:9000] if mode == "ab" else b"old"}
     assert len(failures) == (mode != "ab")
 

@@ -46,3 +46,34 @@ def run_beside(make_server, arguments):
     """A command line's exit code."""
     with each_run_beside(make_server):
         return run([str(argument) for argument in arguments])
+
+
+class Watcher:
+    """An `Observer` that remembers."""
+
+    def __init__(self, on_moved=None):
+        self.total = self.done = 0
+        self.names, self.failures = [], []
+        self.on_moved = on_moved
+
+    def planned(self, size):
+        self.total += size
+
+    def started(self, name):
+        self.names.append(name)
+
+    def moved(self, size):
+        self.done += size
+        if self.on_moved:
+            self.on_moved(self.done)
+
+    def failed(self, error):
+        self.failures.append(error)
+
+
+def local_tree(top):
+    """Every path below `top`, with a file's bytes or None for a folder."""
+    return {
+        str(path.relative_to(top)): path.read_bytes() if path.is_file() else None
+        for path in top.rglob("*")
+    }
