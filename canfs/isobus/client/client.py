@@ -165,8 +165,8 @@ class Client:
 
     @asynccontextmanager
     async def _connection(self) -> AsyncIterator[Session]:
-        deadline = self._node.started + max(self._options.timeout, PATIENCE / 2)
         while self._session is None:
+            deadline = self._node.started + max(self._options.timeout, PATIENCE / 2)
             if trio.current_time() >= deadline:
                 if self._ambiguity:
                     raise Unreachable(self._ambiguity.strerror or "")

@@ -1,4 +1,14 @@
-"""Address claim (ISO 11783-5) as a state machine: frames and the time in, frames out."""
+"""Address claim (ISO 11783-5) as a state machine: frames and the time in, frames out.
+
+The standard takes every NAME to be unique, but two machines from one disk image are twins, and
+peers cannot tell their frames apart. So a node that hears its own NAME claimed gives way:
+
+- If nobody is connected to it, at once and in silence. It draws a new identity number, and claims
+  another address. The twin notices nothing.
+- If somebody is, it first defends the NAME, and gives way only if the twin stays. Then both have
+  used the NAME, and whichever kept it would inherit the other's files or clients. So it claims the
+  NAME once more as it leaves, which makes the twin leave too.
+"""
 
 import logging
 import math
@@ -7,7 +17,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from canfs.isobus.link.frame import GLOBAL, NULL_ADDRESS, Frame, identifier
-from canfs.isobus.link.name import Name
+from canfs.isobus.link.name import IDENTITY_MASK, Name
 
 logger = logging.getLogger(__name__)
 
@@ -20,6 +30,7 @@ CONTENTION_TIME = 0.25
 _SELF_CONFIGURABLE = range(128, 236)
 _VIOLATION_INTERVAL = 1.0
 _TRY_AGAIN_AFTER = 60.0
+_CONFLICT_LASTS = 10.0
 
 
 class _State(Enum):
@@ -39,7 +50,13 @@ def request_frame(pgn: int, source: int, destination: int) -> Frame:
 class AddressClaim:
     """Wins and defends our address, and keeps track of who holds the others."""
 
-    def __init__(self, name: Name, preferred: int | None, emit: Callable[[Frame], None]) -> None:
+    def __init__(
+        self,
+        name: Name,
+        preferred: int | None,
+        emit: Callable[[Frame], None],
+        relied_on: Callable[[float], bool],
+    ) -> None:
         self.name = name
         self.address: int | None = None
         """Ours to use. None until a claim has stood unopposed."""
@@ -48,11 +65,14 @@ class AddressClaim:
         """Every address heard, since some nodes use one without claiming it."""
         self.deadline = math.inf
         self._emit = emit
-        self._random = random.Random(name)
-        self._wanted = self._random.choice(_SELF_CONFIGURABLE) if preferred is None else preferred
+        self._relied_on = relied_on
+        self._preferred = preferred
         self._state = _State.OFF
-        self._failed_at = self._next_protest = -math.inf
-        self._twin_reported = False
+        self._failed_at = self._next_protest = self._twin_heard_at = -math.inf
+        self._given_up: Name | None = None
+        """The NAME that we left to a twin, until the new one has stood unopposed."""
+        self._hears_itself = False
+        self._take_name(name)
 
     @property
     def failed(self) -> bool:
@@ -76,7 +96,7 @@ class AddressClaim:
         if self._state is _State.LISTENING:
             self._claim_free_address(now)
         elif self._state is _State.CONTENDING:
-            self._state, self.address = _State.CLAIMED, self._wanted
+            self._state, self.address, self._given_up = _State.CLAIMED, self._wanted, None
         elif self._state is _State.FAILED and now >= self._failed_at + _TRY_AGAIN_AFTER:
             self.start(now)
         elif self._state is _State.FAILED:
@@ -86,9 +106,7 @@ class AddressClaim:
     def on_claim(self, source: int, name: Name, now: float) -> set[int]:
         """Returns the addresses whose holder has certainly changed."""
         if name == self.name:
-            if not self._twin_reported:
-                logger.warning("another node uses our NAME %s: is this a cloned machine?", name)
-            self._twin_reported = True
+            self._on_twin(now)
             return set()
         vacated = {address for address, holder in self.peers.items() if holder == name} - {source}
         for address in vacated:
@@ -115,9 +133,16 @@ class AddressClaim:
 
     def on_violation(self, now: float) -> None:
         """Another node sent from our address."""
-        if now >= self._next_protest:
+        if self._hears_itself or self.address is None:
+            return
+        if now < self._twin_heard_at + _CONFLICT_LASTS:
+            self._on_twin(now)
+        elif now >= self._next_protest:
+            if now < self._next_protest + _CONFLICT_LASTS:
+                self._announce(self._wanted)
+            else:
+                self._contend(self._wanted, now)  # if it is a twin, we must not get its answers
             self._next_protest = now + _VIOLATION_INTERVAL
-            self._announce(self._wanted)
 
     def on_command(self, data: bytes, now: float) -> None:
         if len(data) < 9 or int.from_bytes(data[:8], "little") != self.name or not self._holding:
@@ -130,6 +155,37 @@ class AddressClaim:
     @property
     def _holding(self) -> bool:
         return self._state in (_State.CONTENDING, _State.CLAIMED)
+
+    def _take_name(self, name: Name) -> None:
+        self.name, self._random = name, random.Random(name)
+        preferred = self._preferred
+        self._wanted = self._random.choice(_SELF_CONFIGURABLE) if preferred is None else preferred
+
+    def _on_twin(self, now: float) -> None:
+        if self._hears_itself or now == self._twin_heard_at:  # that was sent before our answer
+            return
+        stays, self._twin_heard_at = now < self._twin_heard_at + _CONFLICT_LASTS, now
+        if self._given_up is not None:  # no twin could have guessed the new NAME
+            logger.warning("the adapter returns our own frames; switch its echo off")
+            self._hears_itself = True
+            self._take_name(self._given_up)
+            self._given_up = None
+            self.start(now)
+        elif not (self._holding and self._relied_on(now)):
+            self._give_way(now)
+        elif stays:
+            self._announce(self._wanted)
+            self._give_way(now)
+        else:
+            self._contend(self._wanted, now)
+
+    def _give_way(self, now: float) -> None:
+        shared, self._given_up, self._twin_heard_at = self._wanted, self.name, -math.inf
+        # The one thing here that must not follow from the NAME, or the twin would draw it too.
+        step = random.SystemRandom().randint(1, IDENTITY_MASK)
+        self._take_name(self.name.with_identity(self.name.identity + step))
+        self.start(now)
+        self.talkers.add(shared)  # some servers know a client by its address alone
 
     def _claim_free_address(self, now: float) -> None:
         unclaimed = [address for address in _SELF_CONFIGURABLE if address not in self.peers]

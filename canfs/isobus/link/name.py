@@ -16,6 +16,9 @@ class Name(int):
         """A self-configurable NAME in the agricultural industry group."""
         return cls(1 << 63 | _AGRICULTURE << 60 | function << 40 | manufacturer << 21 | identity)
 
+    def with_identity(self, identity: int) -> "Name":
+        return Name(self & ~IDENTITY_MASK | identity & IDENTITY_MASK)
+
     @property
     def identity(self) -> int:
         return self & IDENTITY_MASK

@@ -8,9 +8,11 @@ from contextlib import asynccontextmanager, suppress
 
 import trio
 
+from canfs import disk
 from canfs.errors import BusError
 from canfs.isobus.link import ecu
 from canfs.isobus.link.batching import time_to_gather, time_to_stir
+from canfs.isobus.link.callers import Callers
 from canfs.isobus.link.claim import (
     ADDRESS_CLAIMED,
     COMMANDED_ADDRESS,
@@ -19,7 +21,7 @@ from canfs.isobus.link.claim import (
     request_frame,
 )
 from canfs.isobus.link.frame import GLOBAL, NULL_ADDRESS, Frame, Kind, Message, identifier, parse
-from canfs.isobus.link.identity import reserve_name
+from canfs.isobus.link.identity import Identity, reserve_identity
 from canfs.isobus.link.name import Name
 from canfs.isobus.link.options import NodeOptions, Role
 from canfs.isobus.link.pacing import Pacer
@@ -48,21 +50,26 @@ _STRAY_ABORT_TIME = 0.005
 
 class Node:
     def __init__(
-        self, bus: Bus, role: Role, name: Name, options: NodeOptions, pgns: Collection[int]
+        self, bus: Bus, role: Role, identity: Identity, options: NodeOptions, pgns: Collection[int]
     ) -> None:
-        self.name = name
+        self.name = identity.name
+        """It changes if a twin turns up."""
         self.bus = bus
-        self.started = trio.current_time()
         self.changed = Signal()
         """A transfer ended or an address was claimed. The owner may add its own news."""
         self.bus_error: BusError | None = None
         self.frames_heard = 0
         self.error_frames = 0
+        self._identity = identity
+        self._renamed = trio.Event()
+        self._opened_at: float | None = None
+        self._failed_to_open_at: float | None = None
         self._pgns = frozenset(pgns)
         self._pacer = Pacer(bus.bitrate, options.max_load)
         self._transmitter = Transmitter(self._pacer, options.window)
         emit = self._transmitter.urgent.append
-        self._claim = AddressClaim(name, options.address, emit)
+        self._callers = Callers(role)
+        self._claim = AddressClaim(self.name, options.address, emit, self._callers.any_connected)
         self._send_window = options.window or 255
         self.window = min(self._send_window, options.grant or 255, self._pacer.window)
         accepted = self._pgns | {COMMANDED_ADDRESS}
@@ -71,13 +78,18 @@ class Node:
         self._timer = trio.CancelScope()
         self._connection = trio.CancelScope()
         self._deliver, self._inbox = trio.open_memory_channel[Message](_INBOX_SIZE)
-        self._responder = ecu.Responder(name, role)
+        self.responder = ecu.Responder(self.name, role)
         self._turns: defaultdict[int, trio.StrictFIFOLock] = defaultdict(trio.StrictFIFOLock)
         self._quiet_until: dict[int, float] = {}
-        self._last_heard: dict[int, float] = {}
         self._last_claim: dict[int, float] = {}
         self._last_active = -math.inf
         self._had_address: int | None = None
+
+    @property
+    def started(self) -> float:
+        """When the adapter first opened, or else first failed to. Until either, the present."""
+        times = (self._opened_at, self._failed_to_open_at, trio.current_time())
+        return next(time for time in times if time is not None)
 
     @property
     def address(self) -> int | None:
@@ -103,7 +115,7 @@ class Node:
 
     def last_heard(self, address: int) -> float:
         """When `address` last sent a frame to us alone."""
-        return self._last_heard.get(address, -math.inf)
+        return self._callers.last_heard(address)
 
     def last_claim(self, address: int) -> float:
         """When `address` was last claimed, as it is by a node that starts up or is asked."""
@@ -170,7 +182,8 @@ class Node:
         """Work the adapter until cancelled, opening it again whenever it goes away."""
         async with open_service_nursery() as nursery:
             nursery.start_soon(self._run_timers)
-            nursery.start_soon(self._responder.run, self.send, self.nack)
+            nursery.start_soon(self._keep_new_names)
+            nursery.start_soon(self.responder.run, self.send, self.nack)
             while True:
                 if port is not None:
                     await self._use(port)
@@ -182,11 +195,15 @@ class Node:
             try:
                 return await self.bus.open()
             except BusError as error:
+                if self._failed_to_open_at is None:
+                    self._failed_to_open_at = trio.current_time()
                 self._lose_bus(error)
             await trio.sleep(_REOPEN_INTERVAL)
 
     async def _use(self, port: Port) -> None:
         self._port = port
+        if self._opened_at is None:
+            self._opened_at = trio.current_time()
         try:
             with trio.CancelScope() as self._connection:
                 self._claim.start(trio.current_time())
@@ -218,6 +235,12 @@ class Node:
             self._timer = trio.CancelScope()
             self._pump()
 
+    async def _keep_new_names(self) -> None:
+        while True:
+            await self._renamed.wait()
+            self._renamed = trio.Event()
+            await disk.run_blocking(self._identity.keep, self.name)
+
     def _pump(self) -> None:
         """Let time pass in every state machine, and send what they have to say."""
         now = trio.current_time()
@@ -243,17 +266,32 @@ class Node:
 
     def _follow_address(self) -> None:
         urgent, old = self._transmitter.urgent, self._had_address
-        still_ours = [frame for frame in urgent if frame.identifier & 0xFF != old]
+        still_ours = [
+            frame
+            for frame in urgent
+            if frame.identifier & 0xFF != old or parse(frame).pgn == ADDRESS_CLAIMED
+        ]
         urgent.clear()
         urgent.extend(still_ours)
         self._transfers.drop()
         self._had_address = self.address
         if self.address is not None:
+            if self._claim.name != self.name:
+                self._follow_name()
             logger.debug("claimed address %#04x as %s", self.address, self.name)
             if self.bus_error:
                 logger.info("%s is back", self.bus.label)
             self.bus_error = None
         self.changed.notify()
+
+    def _follow_name(self) -> None:
+        logger.warning(
+            "another node has our NAME %s, as a clone of this machine would; from now on we are %s",
+            self.name,
+            self._claim.name,
+        )
+        self.name = self.responder.name = self._claim.name
+        self._renamed.set()
 
     def _post(self, frame: Frame) -> None:
         self._last_active = trio.current_time()
@@ -303,7 +341,8 @@ class Node:
                 claim.talkers.add(source)
                 if destination == claim.address:
                     for_us += 1
-                    self._last_heard[source] = self._last_active = now
+                    self._callers.heard(source, now)
+                    self._last_active = now
                     self._on_message(message, now)
                 elif destination == GLOBAL:
                     self._on_message(message, now)
@@ -330,7 +369,7 @@ class Node:
         if wanted == ADDRESS_CLAIMED:
             self._claim.on_request(destination, now)
         elif source < NULL_ADDRESS and destination in (self.address, GLOBAL):
-            self._responder.ask(wanted, GLOBAL if destination == GLOBAL else source)
+            self.responder.ask(wanted, GLOBAL if destination == GLOBAL else source)
 
 
 @asynccontextmanager
@@ -338,8 +377,8 @@ async def open_node(
     bus: Bus, role: Role, options: NodeOptions, pgns: Collection[int], *, wait_for_bus: bool = False
 ) -> AsyncIterator[Node]:
     """A running node that has claimed an address. With `wait_for_bus`, one that will."""
-    with reserve_name(role, options, bus.label) as name:
-        node = Node(bus, role, name, options, pgns)
+    with reserve_identity(role, options, bus.label) as identity:
+        node = Node(bus, role, identity, options, pgns)
         port = None if wait_for_bus else await bus.open()
         async with running(node.run, port):
             if not wait_for_bus:

@@ -2,7 +2,7 @@ import pytest
 import trio
 
 from canfs.errors import BusError
-from canfs.isobus.link.identity import reserve_name
+from canfs.isobus.link.identity import reserve_identity
 from canfs.isobus.link.node import open_node
 from canfs.isobus.link.options import NodeOptions, Role
 from canfs.isobus.sim.bus import SimBus
@@ -98,7 +98,7 @@ async def test_follows_peers_by_name(autojump_clock):
 
 def test_a_name_is_stable_but_never_shared(tmp_path):
     arguments = (Role.SERVER, NodeOptions(), str(tmp_path))
-    with reserve_name(*arguments) as first, reserve_name(*arguments) as second:
-        assert first != second
-    with reserve_name(*arguments) as again:
-        assert (again, again.function, again.manufacturer) == (first, 61, 0)
+    with reserve_identity(*arguments) as first, reserve_identity(*arguments) as second:
+        assert first.name != second.name
+    with reserve_identity(*arguments) as again:
+        assert (again.name, again.name.function, again.name.manufacturer) == (first.name, 61, 0)

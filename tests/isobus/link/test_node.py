@@ -7,12 +7,15 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 import trio
 
+from canfs.isobus.client.client import open_client
+from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.link.frame import Frame
 from canfs.isobus.link.node import open_node
 from canfs.isobus.link.options import NodeOptions, Role
 from canfs.isobus.link.transport import TransferError
 from canfs.isobus.sim.bus import SimBus
 from tests.support.raw_peer import node_and_peer, received
+from tests.support.rig import open_server_rig
 
 PGN = 0xAA00
 
@@ -127,3 +130,17 @@ async def test_arbitrary_frames_leave_nothing_behind(autojump_clock, seed):
         assert await peer.hear(10) == []
         assert not any(map(node.receiving_from, range(256)))
         assert await peer.ask("1CEC8092#101C0004FF00AA00") == ["1CEC9280#110401FFFF00AA00"]
+
+
+@pytest.mark.parametrize("wait", [False, True])
+async def test_the_wait_for_a_server_starts_once_the_adapter_is_open(autojump_clock, wait):
+    async with open_server_rig(bus=SimBus(paced=False)) as rig:
+        open_at_once = rig.adapter.open
+
+        async def open_slowly():
+            await trio.sleep(9)
+            return await open_at_once()
+
+        rig.adapter.open = open_slowly
+        async with open_client(rig.adapter, ClientOptions(timeout=5), wait=wait) as client:
+            await (client.store if wait else client.connect)()
