@@ -1,24 +1,32 @@
 """Any python-can interface. Their calls block, so a thread reads and another writes, in batches."""
 
 import errno
+import io
 import queue
 import threading
 import time
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import can
 import trio
 
 from canfs.errors import BusError
+from canfs.isobus.link.adapters import drivers
+from canfs.isobus.link.adapters.meter import SerialPace
 from canfs.isobus.link.frame import Frame, Kind
+from canfs.isobus.link.port import Bus
 
 _TRANSMIT_QUEUE = 32
 _RECEIVE_QUEUE = 4096
 _POLL = 0.1
 _RETRY_PAUSE = 0.002
 _GIVE_UP_AFTER = 2.0
+_OPTIONS: dict[str, dict[str, Any]] = {"slcan": {"timeout": _POLL}}  # or it polls each millisecond
+# These also mark as sent what other programs on this machine send, and do not echo unless asked.
+_SHARED_WITH_PROGRAMS = ("SocketcanBus", "KvaserBus")
 
 
 class PythonCanBus:
@@ -34,17 +42,20 @@ class PythonCanBus:
             raise BusError(f"{self.label}: no interface is called {interface}; use one of {known}")
 
     async def open(self) -> "ThreadedPort":
-        return ThreadedPort(self.label, await trio.to_thread.run_sync(self._connect), owned=True)
+        return ThreadedPort(self, await trio.to_thread.run_sync(self._connect), owned=True)
 
     def _connect(self) -> can.BusABC:
+        options = {"bitrate": self.bitrate, **_OPTIONS.get(self._interface, {})}
         try:
-            return can.Bus(self._channel, self._interface, ignore_config=True, bitrate=self.bitrate)
+            return can.Bus(self._channel, self._interface, ignore_config=True, **options)
         except Exception as error:  # each driver has its own idea of what to raise
-            raise BusError(f"{self.label}: {error}; check the adapter and its driver") from error
+            trouble = drivers.explain(self._interface, error)
+        # Not chained: the traceback would keep the half-opened adapter, and so its tty, alive.
+        raise BusError(f"{self.label}: {trouble}")
 
 
 class BorrowedBus:
-    """The caller's own bus, which stays open. It must not echo, or be read by anyone else."""
+    """The caller's own bus, which stays open. Nobody else may read from it."""
 
     def __init__(self, adapter: can.BusABC, bitrate: int) -> None:
         self.label = str(adapter.channel_info)
@@ -53,7 +64,7 @@ class BorrowedBus:
 
     async def open(self) -> "ThreadedPort":
         await trio.lowlevel.checkpoint()
-        return ThreadedPort(self.label, self._adapter, owned=False)
+        return ThreadedPort(self, self._adapter, owned=False)
 
 
 def from_message(message: can.Message) -> Frame:
@@ -65,9 +76,18 @@ def from_message(message: can.Message) -> Frame:
     return Frame(message.arbitration_id & 0x7FF, data, Kind.STANDARD)
 
 
+def _serial_lines(adapter: can.BusABC) -> list[io.RawIOBase]:
+    """Each driver has its own name for its `serial.Serial`."""
+    return [each for each in vars(adapter).values() if isinstance(each, io.RawIOBase)]
+
+
 class ThreadedPort:
-    def __init__(self, label: str, adapter: can.BusABC, *, owned: bool) -> None:
-        self._label = label
+    def __init__(self, bus: Bus, adapter: can.BusABC, *, owned: bool) -> None:
+        self._label = bus.label
+        self._pace = SerialPace(bus.bitrate) if _serial_lines(adapter) else None
+        self._marks_echoes = not any(
+            kind.__name__ in _SHARED_WITH_PROGRAMS for kind in type(adapter).__mro__
+        )
         self._adapter = adapter
         self._owned = owned
         self._received: deque[Frame] = deque(maxlen=_RECEIVE_QUEUE)
@@ -78,7 +98,7 @@ class ThreadedPort:
         self._failure: Exception | None = None
         self._closed = False
         self._threads = [
-            threading.Thread(target=work, name=f"canfs {label}", daemon=True)
+            threading.Thread(target=work, name=f"canfs {bus.label}", daemon=True)
             for work in (self._read, self._write)
         ]
         for thread in self._threads:
@@ -107,8 +127,12 @@ class ThreadedPort:
         for thread in self._threads:
             thread.join(2 * _POLL)  # so that no reader is left to steal a borrowed bus's frames
         if self._owned:
-            with suppress(can.CanError, OSError):
+            with suppress(Exception):  # an unplugged adapter fails in its driver's own way
                 self._adapter.shutdown()
+            # That may not have got as far. While its tty is open, a stick returns under a new name.
+            for line in _serial_lines(self._adapter):
+                with suppress(OSError):
+                    line.close()
 
     def _check(self) -> None:
         if self._failure is not None:
@@ -124,19 +148,29 @@ class ThreadedPort:
     def _read(self) -> None:
         while not self._closed and self._failure is None:
             try:
-                if (message := self._adapter.recv(_POLL)) is None:
+                message = self._adapter.recv(_POLL)
+                if message is None or self._is_echo(message):
                     continue
-                self._received.append(from_message(message))
+                self._received.append(frame := from_message(message))
+                if self._pace:
+                    self._pace.heard(frame)
             except (ValueError, IndexError):  # a garbled line from a serial adapter
                 self._received.append(Frame(0, b"", Kind.ERROR))
             except Exception as error:
                 self._failure = error
             self._wake()
 
+    def _is_echo(self, message: can.Message) -> bool:
+        return self._marks_echoes and not message.is_rx and not message.is_error_frame
+
     def _write(self) -> None:
         try:
             while (frame := self._to_send.get()) is not None:
+                while self._pace and (pause := self._pace.time_to_room()) > 0:
+                    time.sleep(pause)
                 self._transmit(frame)
+                if self._pace:
+                    self._pace.sent(frame)
         except Exception as error:
             self._failure = error
             self._wake()
