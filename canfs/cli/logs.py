@@ -6,6 +6,8 @@ import sys
 import syslog
 import traceback
 
+from canfs.errors import OUTAGE
+
 _PRIORITIES = (
     (logging.ERROR, syslog.LOG_ERR),
     (logging.WARNING, syslog.LOG_WARNING),
@@ -28,16 +30,18 @@ def to_stderr(verbose: int, *, service: bool = False) -> None:
 def to_stderr_for_job(verbose: int) -> None:
     """For a command that reports its own failure, so that this is not told twice.
 
-    Only someone watching is told of an outage that may yet pass.
+    Only someone watching is told of an outage: it either passes or ends in that failure. Every
+    other warning is also for whoever reads what cron mails.
     """
     to_stderr(verbose)
-    muted = (
-        ("canfs.vfs",)
-        if sys.stderr.isatty()
-        else ("canfs.vfs", "canfs.isobus.client", "canfs.isobus.link")
-    )
+    watched = sys.stderr.isatty()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        is_outage = OUTAGE.items() <= vars(record).items()
+        return not record.name.startswith("canfs.vfs") and (watched or not is_outage)
+
     if not verbose:
-        logging.getLogger().handlers[0].addFilter(lambda record: not record.name.startswith(muted))
+        logging.getLogger().handlers[0].addFilter(is_news)
 
 
 def to_syslog(verbose: int) -> None:

@@ -1,10 +1,12 @@
 import logging
 import os
+import sys
 import syslog
 
 import pytest
 
 from canfs.cli import logs
+from canfs.errors import OUTAGE
 
 log = logging.getLogger("canfs.example")
 
@@ -23,6 +25,16 @@ def test_each_v_adds_a_level_and_every_record_is_one_line(verbose, service, coun
     say_everything()
     lines = ["canfs: detail", "canfs: change", r"canfs: bad name a\nb"]
     assert capsys.readouterr().err.splitlines() == lines[-count:]
+
+
+@pytest.mark.parametrize("watched", [False, True])
+def test_a_job_warns_without_a_terminal_too_but_not_of_an_outage(watched, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
+    logs.to_stderr_for_job(0)
+    logging.getLogger("canfs.isobus.client.naming").warning("a name")
+    logging.getLogger("canfs.isobus.link.node").warning("a twin")
+    logging.getLogger("canfs.isobus.link.node").warning("away", extra=OUTAGE)
+    assert capsys.readouterr().err == "canfs: a name\ncanfs: a twin\n" + watched * "canfs: away\n"
 
 
 def test_the_journal_gets_priorities(monkeypatch, capsys):

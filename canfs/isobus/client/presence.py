@@ -10,6 +10,7 @@ import math
 
 import trio
 
+from canfs.errors import OUTAGE
 from canfs.isobus.client.discovery import A_FULL_ROUND, OVERDUE, Server
 from canfs.isobus.link.node import Node
 from canfs.isobus.protocol.codes import (
@@ -244,6 +245,6 @@ class Presence:
 
     def _disconnect(self) -> None:
         if self.connected:
-            logger.warning("lost the file server %s (waiting for it)", self.server)
+            logger.warning("lost the file server %s (waiting for it)", self.server, extra=OUTAGE)
             self.connected, self._lost_at = False, trio.current_time()
             self.doubt()

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from canfs import disk
-from canfs.errors import BusError
+from canfs.errors import OUTAGE, BusError
 from canfs.isobus.link import ecu
 from canfs.isobus.link.batching import time_to_gather, time_to_stir
 from canfs.isobus.link.callers import Callers
@@ -223,7 +223,7 @@ class Node:
 
     def _lose_bus(self, error: BusError) -> None:
         if self.bus_error is None:
-            logger.warning("%s (waiting for it)", error)
+            logger.warning("%s (waiting for it)", error, extra=OUTAGE)
         self.bus_error = error
         self._connection.cancel()
         self.changed.notify()
