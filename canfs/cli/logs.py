@@ -37,7 +37,7 @@ def to_stderr_for_job(verbose: int) -> None:
     watched = sys.stderr.isatty()
 
     def is_news(record: logging.LogRecord) -> bool:
-        is_outage = OUTAGE.items() <= vars(record).items()
+        is_outage = OUTAGE.items() <= vars(record).items() or record.name.endswith("client.remote")
         return not record.name.startswith("canfs.vfs") and (watched or not is_outage)
 
     if not verbose:
