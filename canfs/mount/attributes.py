@@ -46,7 +46,8 @@ class Ownership:
         entry.st_size = found.size
         entry.st_blksize = BLOCK_SIZE
         entry.st_blocks = -(-found.size // 512)
-        entry.st_atime_ns = entry.st_ctime_ns = entry.st_mtime_ns = found.mtime_ns
+        entry.st_atime_ns = entry.st_mtime_ns = found.mtime_ns
+        entry.st_ctime_ns = found.mtime_ns if found.ctime_ns is None else found.ctime_ns
         return entry
 
 
@@ -58,13 +59,13 @@ def cache_seconds(inode: Inode, age: float = 0) -> float:
     return max(_CACHE_SECONDS - age, 0)
 
 
-def statvfs(space: Space) -> pyfuse3.StatvfsData:
+def statvfs(space: Space, longest_name: int) -> pyfuse3.StatvfsData:
     data = pyfuse3.StatvfsData()
     data.f_bsize = BLOCK_SIZE
     data.f_frsize = 512
     data.f_blocks = space.total // 512
     data.f_bfree = data.f_bavail = space.free // 512
-    data.f_namemax = 255
+    data.f_namemax = longest_name
     return data
 
 

@@ -6,16 +6,14 @@ import pyfuse3
 import trio
 
 from canfs.mount.attributes import Ownership, cache_seconds
-from canfs.mount.callers import Caller
-from canfs.mount.inodes import Inode, Inodes
+from canfs.mount.inodes import Inode, Inodes, encode
 from canfs.vfs.interface import Filesystem, Stat
 
 _DOTS = (Stat(".", True, 0, 0), Stat("..", True, 0, 0))
 
 
 class OpenFolder:
-    def __init__(self, inode: Inode, caller: Caller) -> None:
-        self.caller = caller
+    def __init__(self, inode: Inode) -> None:
         self._inode = inode
         self._entries: tuple[Stat, ...] = ()
         self._asked_at = self._listed_at = -math.inf
@@ -45,10 +43,11 @@ class OpenFolder:
             counted = place >= len(_DOTS)  # the kernel takes no note of those
             if counted:
                 inode = inodes.remember(folder, found.name, is_dir=found.is_dir)
+                inode.mode = found.mode
             else:
                 inode = folder.parent if place and folder.parent else folder
             entry = ownership.attributes(found, inode.number, cache_seconds(inode, age))
-            name = found.name.encode("utf-8", "surrogateescape")
+            name = encode(found.name)
             if not pyfuse3.readdir_reply(token, name, entry, place + 1):
                 if counted:
                     inodes.forget(inode.number, 1)

@@ -5,16 +5,15 @@ case. They all show one `identity` as `st_ino`, so `cp a A` sees that it would d
 """
 
 import errno
-import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from canfs.mount.numbering import Numbering, Place, fold
 from canfs.store import Path, os_error
 from canfs.vfs.interface import File
 
 ROOT = 1
-# Clear of the small numbers that devices and pipes have, and within reach of 32-bit programs.
-NUMBERS = range(2**30, 2**31)
 
 
 @dataclass(eq=False, slots=True)
@@ -25,9 +24,11 @@ class Inode:
     parent: "Inode | None" = None
     name: str = ""
     lookups: int = 0
+    mode: int | None = None
+    """The kept permission bits, as the kernel was last told."""
     open_files: tuple[File, ...] = ()
     children: dict[str, list["Inode"]] = field(default_factory=dict)
-    """By `_fold` of the name."""
+    """By `fold` of the name."""
 
     @property
     def linked(self) -> bool:
@@ -50,17 +51,22 @@ class Inode:
         return tuple(reversed(names))
 
 
-def _fold(name: str) -> str:
-    """Equal for all names that any volume could take for the same."""
-    return name.upper().casefold()
+def decode(name: bytes) -> str:
+    """UTF-8 whatever the locale, which at boot is not the user's."""
+    return name.decode("utf-8", "surrogateescape")
+
+
+def encode(name: str) -> bytes:
+    return name.encode("utf-8", "surrogateescape")
 
 
 class Inodes:
-    def __init__(self, key: Callable[[Path], Path]) -> None:
+    def __init__(self, key: Callable[[Path], Path], numbering: Numbering) -> None:
         self._key = key
+        self._numbering = numbering
         self._known = {ROOT: Inode(ROOT, ROOT, is_dir=True)}
-        # Callers are known by the inode that they hold, so two mounts should not share numbers.
-        self._issued = random.randrange(len(NUMBERS))
+        self._in_use = Counter[int]()
+        """The numbers and identities of the known inodes."""
 
     def __len__(self) -> int:
         return len(self._known)
@@ -71,7 +77,7 @@ class Inodes:
         return self._known[number]
 
     def child(self, parent: Inode, name: str) -> Inode | None:
-        return next((c for c in parent.children.get(_fold(name), ()) if c.name == name), None)
+        return next((c for c in parent.children.get(fold(name), ()) if c.name == name), None)
 
     def remember(self, parent: Inode, name: str, *, is_dir: bool) -> Inode:
         """Count one more lookup of this name."""
@@ -81,9 +87,13 @@ class Inodes:
             if any(twin.is_dir != is_dir for twin in twins):
                 self.unlink(parent, name)
                 twins = []
-            number = self._unused_number()
-            inode = Inode(number, twins[0].identity if twins else number, is_dir)
-            self._known[number] = inode
+            if twins:
+                identity = twins[0].identity
+                number = self._numbering.spare(identity, self._in_use)
+            else:
+                identity = number = self._numbering.assign(self._place(parent, name), self._in_use)
+            inode = self._known[number] = Inode(number, identity, is_dir)
+            self._in_use.update({number, identity})
             _attach(inode, parent, name)
         inode.lookups += 1
         return inode
@@ -95,8 +105,13 @@ class Inodes:
             if inode.lookups <= 0:
                 _detach(inode)
                 del self._known[number]
+                for used in {number, inode.identity}:
+                    self._in_use[used] -= 1
+                    if not self._in_use[used]:
+                        del self._in_use[used]
 
     def unlink(self, parent: Inode, name: str) -> None:
+        self._numbering.drop(self._place(parent, name))
         for inode in self._spellings(parent, name):
             _detach(inode)
 
@@ -106,6 +121,7 @@ class Inodes:
         self.unlink(new_parent, new_name)
         if inode is not None:
             _attach(inode, new_parent, new_name)
+            self._numbering.keep(self._place(new_parent, new_name), inode.identity)
 
     def _spellings(self, parent: Inode, name: str) -> list[Inode]:
         """Every inode for this file, however it or its folders were spelled."""
@@ -113,29 +129,26 @@ class Inodes:
         return [
             child
             for folder in folders
-            for child in folder.children.get(_fold(name), ())
+            for child in folder.children.get(fold(name), ())
             if child.name == name or self._same_file(folder, child.name, name)
         ]
 
     def _same_file(self, folder: Inode, one: str, other: str) -> bool:
         return folder.linked and self._key((*folder.path, one)) == self._key((*folder.path, other))
 
-    def _unused_number(self) -> int:
-        while (number := NUMBERS[self._issued % len(NUMBERS)]) in self._known:
-            self._issued += 1
-        self._issued += 1
-        return number
+    def _place(self, folder: Inode, name: str) -> Place:
+        return folder.identity, self._key((*folder.path, name))[-1] if folder.linked else name
 
 
 def _attach(inode: Inode, parent: Inode, name: str) -> None:
     inode.parent, inode.name = parent, name
-    parent.children.setdefault(_fold(name), []).append(inode)
+    parent.children.setdefault(fold(name), []).append(inode)
 
 
 def _detach(inode: Inode) -> None:
     if inode.parent is not None:
-        siblings = inode.parent.children[_fold(inode.name)]
+        siblings = inode.parent.children[fold(inode.name)]
         siblings.remove(inode)
         if not siblings:
-            del inode.parent.children[_fold(inode.name)]
+            del inode.parent.children[fold(inode.name)]
         inode.parent = None

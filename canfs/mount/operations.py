@@ -7,7 +7,6 @@ import os
 import stat
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
 from typing import Any
 
 import pyfuse3
@@ -15,23 +14,18 @@ import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
 
 from canfs.mount.attributes import Ownership, cache_seconds, statvfs
-from canfs.mount.callers import Caller, Callers
+from canfs.mount.callers import Callers
+from canfs.mount.channel import Channel
+from canfs.mount.files import OpenFile
 from canfs.mount.folders import OpenFolder
 from canfs.mount.guard import handler
-from canfs.mount.inodes import Inode, Inodes
+from canfs.mount.inodes import Inode, Inodes, decode, encode
+from canfs.mount.numbering import Numbering
 from canfs.store import Path, os_error
-from canfs.vfs.interface import File, Filesystem, Metadata, Stat
+from canfs.vfs.interface import Filesystem, Metadata, Stat
 
 # Files on a disk never give EINTR, so only a call that takes many seconds may.
 _INTERRUPTIBLE_SIZE = 64 * 1024
-
-
-@dataclass(slots=True)
-class _OpenFile:
-    inode: Inode
-    file: File
-    flags: int
-    caller: Caller
 
 
 class Operations(pyfuse3.Operations):
@@ -41,17 +35,27 @@ class Operations(pyfuse3.Operations):
         self,
         filesystem: Filesystem,
         ownership: Ownership,
-        sync_folders: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+        numbering: Numbering,
+        sync_folders: Callable[[], Awaitable[None]],
     ) -> None:
         self.callers = Callers()
+        self.channel = Channel()
         self._fs = filesystem
         self._ownership = ownership
         self._sync_folders = sync_folders
-        self._inodes = Inodes(filesystem.key)
+        self._inodes = Inodes(filesystem.key, numbering)
         self._handles = map(FileHandleT, itertools.count(1))
-        self._files: dict[int, _OpenFile] = {}
+        self._files: dict[int, OpenFile] = {}
         self._folders: dict[int, OpenFolder] = {}
         self._changed_at = -math.inf
+
+    def mappable_files(self, mount_point: str) -> set[bytes]:
+        """The paths of the files that a program could be changing through a map."""
+        return {
+            os.fsencode(mount_point) + encode("/".join(("", *opened.inode.path)))
+            for opened in self._files.values()
+            if opened.flags & os.O_ACCMODE == os.O_RDWR and opened.inode.linked
+        }
 
     async def close_files(self) -> None:
         """Save and close what the kernel left open. Raises the first failure."""
@@ -59,10 +63,10 @@ class Operations(pyfuse3.Operations):
         while self._files:
             _, opened = self._files.popitem()
             try:
-                await opened.file.flush()
+                await opened.flush()
             except OSError as error:
                 failures.append(error)
-            await opened.file.release()
+            await opened.release()
         if failures:
             raise failures[0]
 
@@ -88,13 +92,13 @@ class Operations(pyfuse3.Operations):
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._fs.unlink(self._path(parent, name))
         self._note_change()
-        self._inodes.unlink(self._inodes[parent], _decode(name))
+        self._inodes.unlink(self._inodes[parent], decode(name))
 
     @handler
     async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._fs.rmdir(self._path(parent, name))
         self._note_change()
-        self._inodes.unlink(self._inodes[parent], _decode(name))
+        self._inodes.unlink(self._inodes[parent], decode(name))
 
     @handler
     async def rename(
@@ -105,7 +109,7 @@ class Operations(pyfuse3.Operations):
         await self._fs.rename(self._path(parent, name), self._path(to, new_name), replace=not flags)
         self._note_change()
         inodes = self._inodes
-        inodes.rename(inodes[parent], _decode(name), inodes[to], _decode(new_name))
+        inodes.rename(inodes[parent], decode(name), inodes[to], decode(new_name))
 
     async def _refuse(self, *_: Any, **__: Any) -> EntryAttributes:
         raise FUSEError(errno.EPERM)
@@ -161,7 +165,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        return statvfs(await self._fs.space())
+        return statvfs(await self._fs.space(), self._fs.longest_name)
 
     # Files
 
@@ -174,9 +178,12 @@ class Operations(pyfuse3.Operations):
             except FileNotFoundError:
                 # Someone else deleted it. The kernel looks again, and creates it if asked to.
                 raise os_error(errno.ESTALE) from None
-        with suppress(OSError):  # so that fstat shows the size that was just found
-            pyfuse3.invalidate_inode(number, attr_only=True)
-        return self._opened(inode, file, flags, ctx)
+        opened = OpenFile(self._fs, inode, file, flags)
+        if flags & os.O_TRUNC and ctx.uid:
+            with suppress(OSError):  # the first write tries again, and is heard
+                await opened.drop_set_id()
+        pyfuse3.invalidate_inode(number, attr_only=True)  # so that fstat shows what was just found
+        return self._opened(opened)
 
     @handler
     async def create(
@@ -192,46 +199,41 @@ class Operations(pyfuse3.Operations):
         self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
         entry = self._entry(parent, name, found)
         entry.attr_timeout = 0
-        return self._opened(self._inodes[entry.st_ino], file, flags, ctx), entry
+        return self._opened(OpenFile(self._fs, self._inodes[entry.st_ino], file, flags)), entry
 
     @handler
-    async def read(self, handle: int, offset: int, size: int) -> bytes:
-        opened = self._files[handle]
-        with self.callers.watching(opened.caller, repeatable=size >= _INTERRUPTIBLE_SIZE):
-            return await opened.file.read(offset, size)
+    async def read(self, ticket: int, offset: int, size: int) -> bytes:
+        call = self.channel.call(ticket)
+        with self.callers.watching(call.thread, repeatable=size >= _INTERRUPTIBLE_SIZE):
+            return await self._files[call.handle].file.read(offset, size)
 
     @handler
-    async def write(self, handle: int, offset: int, data: bytes) -> int:
-        opened = self._files[handle]
-        repeatable = len(data) >= _INTERRUPTIBLE_SIZE and not opened.flags & os.O_APPEND
-        with self.callers.watching(opened.caller, repeatable=repeatable):
-            try:
-                await opened.file.write(offset, data)
-            except trio.Cancelled:
-                opened.file.abandon()
-                raise
+    async def write(self, ticket: int, offset: int, data: bytes) -> int:
+        call = self.channel.call(ticket)
+        repeatable = len(data) >= _INTERRUPTIBLE_SIZE and not call.appends
+        # A write that no thread made is a mapped page, which the kernel will not offer again.
+        with self.callers.watching(call.thread, saving=not call.thread, repeatable=repeatable):
+            await self._files[call.handle].write(call, offset, data)
         return len(data)
 
     @handler
-    async def flush(self, handle: int) -> None:
-        opened = self._files[handle]
-        with self.callers.watching(opened.caller, saving=True):
-            await opened.file.flush()
+    async def flush(self, ticket: int) -> None:
+        call = self.channel.call(ticket)
+        with self.callers.watching(call.thread, saving=True):
+            await self._files[call.handle].flush()
 
     @handler
-    async def fsync(self, handle: int, datasync: bool) -> None:
-        opened = self._files[handle]
-        with self.callers.watching(opened.caller, saving=True):
-            await opened.file.fsync()
+    async def fsync(self, ticket: int, datasync: bool) -> None:
+        call = self.channel.call(ticket)
+        with self.callers.watching(call.thread, saving=True):
+            await self._files[call.handle].fsync()
 
     @handler
     async def release(self, handle: int) -> None:
         opened = self._files.pop(handle)
-        inode = opened.inode
-        inode.open_files = tuple(file for file in inode.open_files if file is not opened.file)
         if opened.flags & os.O_ACCMODE != os.O_RDONLY:
             self._note_change()
-        await opened.file.release()
+        await opened.release()
 
     # Folders
 
@@ -239,14 +241,15 @@ class Operations(pyfuse3.Operations):
     async def opendir(self, number: int, ctx: RequestContext) -> FileHandleT:
         inode = self._inodes[number]
         handle = next(self._handles)  # many open a folder and never read it, so the listing waits
-        self._folders[handle] = OpenFolder(inode, _opener(inode, ctx))
+        self._folders[handle] = OpenFolder(inode)
         return handle
 
     @handler
-    async def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
-        opened = self._folders[handle]
+    async def readdir(self, ticket: int, start: int, token: pyfuse3.ReaddirToken) -> None:
+        call = self.channel.call(ticket)
+        opened = self._folders[call.handle]
         if start == 0 or not opened.is_listed:
-            with self.callers.watching(opened.caller):
+            with self.callers.watching(call.thread):
                 await opened.list(self._fs)
         opened.reply(token, start, self._inodes, self._ownership, self._changed_at)
 
@@ -259,27 +262,30 @@ class Operations(pyfuse3.Operations):
         del self._folders[handle]
 
     def _watching(self, ctx: RequestContext) -> AbstractContextManager[None]:
-        return self.callers.watching(Caller({ctx.pid}))
+        return self.callers.watching(ctx.pid)
 
     def _path(self, parent: int, name: bytes) -> Path:
-        return (*self._inodes[parent].path, _decode(name))
+        return (*self._inodes[parent].path, decode(name))
 
     def _entry(self, parent: int, name: bytes, found: Stat) -> EntryAttributes:
-        inode = self._inodes.remember(self._inodes[parent], _decode(name), is_dir=found.is_dir)
+        inode = self._inodes.remember(self._inodes[parent], decode(name), is_dir=found.is_dir)
+        inode.mode = found.mode
         return self._ownership.attributes(found, inode.number, cache_seconds(inode))
 
-    def _opened(self, inode: Inode, file: File, flags: int, ctx: RequestContext) -> FileInfo:
+    def _opened(self, opened: OpenFile) -> FileInfo:
         handle = next(self._handles)
-        self._files[handle] = _OpenFile(inode, file, flags, _opener(inode, ctx))
-        inode.open_files += (file,)
-        # The page cache would read far ahead, and stop at a size that is out of date.
-        return FileInfo(fh=handle, direct_io=True, keep_cache=False)
+        self._files[handle] = opened
+        # The page cache would read far ahead, and stop at a size that is out of date. But an older
+        # kernel shares no map without it, and sqlite3 in WAL mode has to map its index.
+        cached = not self.channel.maps_direct_files and opened.inode.name.endswith("-shm")
+        return FileInfo(fh=handle, direct_io=not cached, keep_cache=False)
 
     def _note_change(self) -> None:
         self._changed_at = trio.current_time()
 
     async def _attributes(self, inode: Inode) -> EntryAttributes:
         found = await self._stat(inode)
+        inode.mode = found.mode
         entry = self._ownership.attributes(found, inode.identity, cache_seconds(inode))
         if not inode.linked:
             entry.st_nlink = 0
@@ -305,14 +311,5 @@ class Operations(pyfuse3.Operations):
             await file.release()
 
 
-def _opener(inode: Inode, ctx: RequestContext) -> Caller:
-    return Caller({ctx.pid}, {inode.number, inode.identity})
-
-
 def _new_metadata(mode: int, ctx: RequestContext) -> Metadata:
     return Metadata(mode=stat.S_IMODE(mode), uid=ctx.uid, gid=ctx.gid)
-
-
-def _decode(name: bytes) -> str:
-    """UTF-8 whatever the locale, which at boot is not the user's."""
-    return name.decode("utf-8", "surrogateescape")

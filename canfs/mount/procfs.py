@@ -29,52 +29,15 @@ def is_asked_to_stop(thread: int) -> bool:
     return bool((own | shared) & ~blocked & (_bit(signal.SIGINT) | _bit(signal.SIGTERM)))
 
 
-def may_wait_for_fuse(thread: int) -> bool:
-    place = _task(thread, "wchan")
-    if place == b"0":  # it is running, or the kernel does not say where it sleeps
-        return _stat(thread)[:1] in ([b"S"], [b"D"])
-    return place.startswith(b"request_wait_answer") or b"fuse" in place
-
-
-def waiting_holders(inode_numbers: set[int]) -> set[int]:
-    """The threads that have such an inode open and may be waiting for a FUSE filesystem."""
-    marks = [b"\nino:\t%d\n" % number for number in inode_numbers]
-    return {
-        thread
-        for process in _numbers("/proc")
-        for thread in _numbers(f"/proc/{process}/task")
-        if may_wait_for_fuse(thread) and _holds(thread, marks)
-    }
-
-
-def _holds(thread: int, marks: list[bytes]) -> bool:
-    for descriptor in _numbers(f"/proc/{thread}/fdinfo"):
-        info = _read(f"/proc/{thread}/fdinfo/{descriptor}")
-        # Linux names the inode since 5.14. Before that, any open file could be the one.
-        if info and (b"\nino:" not in info or any(mark in info for mark in marks)):
-            return True
-    return False
-
-
 def _stat(thread: int) -> list[bytes]:
     return _task(thread, "stat").rpartition(b")")[2].split()
 
 
 def _task(thread: int, name: str) -> bytes:
-    return _read(f"/proc/{thread}/task/{thread}/{name}")
+    with suppress(OSError), open(f"/proc/{thread}/task/{thread}/{name}", "rb", buffering=0) as file:
+        return file.read(4096)
+    return b""
 
 
 def _bit(number: int) -> int:
     return 1 << (number - 1)
-
-
-def _numbers(folder: str) -> list[int]:
-    with suppress(OSError):
-        return [int(name) for name in os.listdir(folder) if name.isdigit()]
-    return []
-
-
-def _read(path: str) -> bytes:
-    with suppress(OSError), open(path, "rb", buffering=0) as file:
-        return file.read(4096)
-    return b""

@@ -11,11 +11,10 @@ from canfs.mount import kernel
 from canfs.mount.attributes import Ownership
 from canfs.mount.control import Result, Status
 from canfs.mount.controller import Controller
+from canfs.mount.numbering import kept_numbering
 from canfs.mount.operations import Operations
 from canfs.vfs.interface import Filesystem
 
-# A request that finds no free task waits, even `df`. Idle tasks end by themselves.
-_MAX_REQUESTS = 256
 _FAREWELL_SECONDS = 1
 
 
@@ -51,18 +50,22 @@ class Session:
     def __init__(self, backend: Backend, options: MountOptions) -> None:
         self._backend = backend
         self._options = options
-        self._operations = Operations(backend.filesystem, options.ownership, backend.sync_folders)
         self._stopping = trio.Event()
         self._ended = trio.Event()
         self._failure: OSError | None = None
 
     async def run(self, on_ready: Callable[[], None], on_unmounted: Callable[[], None]) -> Result:
         """Serve until unmounted or stopped."""
+        backend, options = self._backend, self._options
         async with trio.open_nursery() as conversations:
-            await self._serve(conversations, on_ready)
+            with kept_numbering(options.path) as numbering:
+                operations = Operations(
+                    backend.filesystem, options.ownership, numbering, backend.sync_folders
+                )
+                await self._serve(operations, conversations, on_ready)
             on_unmounted()
             try:
-                await self._operations.close_files()
+                await operations.close_files()
             except OSError as error:
                 self._failure = error
             try:
@@ -90,20 +93,23 @@ class Session:
         await self._ended.wait()
         return self._backend.result(self._failure)
 
-    async def _serve(self, conversations: trio.Nursery, on_ready: Callable[[], None]) -> None:
+    async def _serve(
+        self, operations: Operations, conversations: trio.Nursery, on_ready: Callable[[], None]
+    ) -> None:
         options = self._options
         with kernel.mounted(
-            self._operations, options.path, options.source, options.for_kernel
+            operations, options.path, options.source, options.for_kernel
         ) as mounted:
             async with trio.open_nursery() as helpers:
                 helpers.start_soon(Controller(mounted, self).listen, conversations)
-                helpers.start_soon(self._operations.callers.run)
-                helpers.start_soon(self._end_when_stopped)
+                helpers.start_soon(operations.callers.run)
+                helpers.start_soon(self._end_when_stopped, operations)
                 on_ready()
-                await pyfuse3.main(max_tasks=_MAX_REQUESTS)
+                await operations.channel.serve()
                 helpers.cancel_scope.cancel()
 
-    async def _end_when_stopped(self) -> None:
+    async def _end_when_stopped(self, operations: Operations) -> None:
         await self._stopping.wait()
-        self._operations.callers.interrupt()
+        await kernel.write_back(operations.mappable_files(self._options.path))
+        operations.callers.interrupt()
         pyfuse3.terminate()

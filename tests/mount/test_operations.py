@@ -7,6 +7,9 @@ import time
 
 import pytest
 
+from tests.support.mounts import running_mount, shell
+from tests.support.needs import need
+
 
 def failure(call, *arguments):
     with pytest.raises(OSError) as caught:  # noqa: PT011
@@ -148,3 +151,32 @@ def test_an_idle_log_reaches_the_server_and_outlasts_its_timeout(place):
         assert other.read().endswith(b"\n9000\n")
         print("again", file=log)
     assert (place.served / "log").read_text() == "hi\nagain\n"
+
+
+def test_the_longest_name_that_statvfs_tells_is_the_longest_that_works(place):
+    longest = os.statvfs(place.mounted).f_namemax
+    (place.mounted / ("n" * longest)).touch()
+    assert failure(os.open, place.mounted / ("n" * (longest + 1)), os.O_CREAT) == "ENAMETOOLONG"
+
+
+def test_an_incremental_backup_after_a_remount_takes_only_what_changed(server, own_place):
+    backup = "tar -cvvf /dev/null -g snapshot --no-check-device -C $M . 2>&1 | grep ^- | wc -l"
+    numbers = "cd $M; find . -printf '%p %i\\n' | sort"
+    with running_mount(server.url, own_place.local / "mnt"):
+        own_place.sh("cp -a src $M/; mv $M/src $M/moved; cd $M; echo 1 >log; mv log log.1; : >log")
+        before = own_place.sh(numbers)
+        assert own_place.sh(backup) == "4\n"
+    with running_mount(server.url, own_place.local / "mnt"):
+        assert own_place.sh(numbers) == before
+        assert own_place.sh("echo 2 >>$M/log;" + backup) == "1\n"
+
+
+def test_a_change_by_another_user_takes_set_id_bits_away(server, own_place):
+    need(os.geteuid() == 0, "acting as another user needs root")
+    changes = {"write": "echo x >>write", "empty": ": >empty", "cut": "truncate -s 1 cut"}
+    with running_mount(server.url, own_place.local / "mnt", "-o", "allow_other"):
+        own_place.sh("cd $M; for f in write empty cut root; do echo text >$f; chmod 6777 $f; done")
+        own_place.sh("echo x >>$M/root")
+        shell(";".join(changes.values()), own_place.mounted, user=1000)
+        modes = own_place.sh("cd $M; stat -c %a write empty cut root")
+    assert modes.split() == ["777", "777", "777", "6777"]
