@@ -36,10 +36,10 @@ class Ownership:
 
     def attributes(self, found: Stat, number: int, cache_for: float) -> pyfuse3.EntryAttributes:
         entry = pyfuse3.EntryAttributes()
-        entry.st_ino = pyfuse3.InodeT(number)
+        entry.st_ino = number
         entry.entry_timeout = entry.attr_timeout = cache_for
         kind = stat.S_IFDIR if found.is_dir else stat.S_IFREG
-        entry.st_mode = pyfuse3.ModeT(kind | self.permissions(found))
+        entry.st_mode = kind | self.permissions(found)
         entry.st_nlink = 1  # for a folder this tells find(1) that subfolders are not counted
         entry.st_uid = _first(self.uid, found.uid, os.getuid())
         entry.st_gid = _first(self.gid, found.gid, os.getgid())

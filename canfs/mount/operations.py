@@ -11,7 +11,7 @@ from typing import Any
 
 import pyfuse3
 import trio
-from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from canfs.mount.attributes import Ownership, cache_seconds, statvfs
 from canfs.mount.callers import Callers
@@ -44,7 +44,7 @@ class Operations(pyfuse3.Operations):
         self._ownership = ownership
         self._sync_folders = sync_folders
         self._inodes = Inodes(filesystem.key, numbering)
-        self._handles = map(FileHandleT, itertools.count(1))
+        self._handles = itertools.count(1)
         self._files: dict[int, OpenFile] = {}
         self._folders: dict[int, OpenFolder] = {}
         self._changed_at = -math.inf
@@ -238,7 +238,7 @@ class Operations(pyfuse3.Operations):
     # Folders
 
     @handler
-    async def opendir(self, number: int, ctx: RequestContext) -> FileHandleT:
+    async def opendir(self, number: int, ctx: RequestContext) -> int:
         inode = self._inodes[number]
         handle = next(self._handles)  # many open a folder and never read it, so the listing waits
         self._folders[handle] = OpenFolder(inode)
