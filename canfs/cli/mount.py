@@ -19,7 +19,7 @@ Examples:
 
 \b
 In /etc/fstab:
-  can0 /mnt/tractor fuse.canfs nofail,_netdev,wait,spool 0 0"""
+  can0 /mnt/tractor fuse.canfs nofail,_netdev,spool,restart,allow_other 0 0"""
 )
 @options.bus_argument
 @mount_options.mountpoint_argument
@@ -37,6 +37,11 @@ In /etc/fstab:
     type=options.parsed("size", mount_options.parse_size),
     metavar="SIZE",
     help="The most that the spool may hold, such as 64M.  [default: 256M]",
+)
+@click.option(
+    "--restart",
+    is_flag=True,
+    help="Mount again if the background process is killed, for fstab. Implies --wait.",
 )
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option(
@@ -65,11 +70,16 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
         ctx.fail("a read-only mount has nothing to spool: leave out --spool or --read-only")
     if flags["spool_limit"] is not None and not flags["spool"]:
         ctx.fail("--spool-limit needs --spool")
+    if flags["restart"] and flags["foreground"]:
+        ctx.fail("--restart is for the background: leave out --restart or --foreground")
+    flags["wait"] |= flags["restart"]
 
     logs.to_stderr(flags["verbose"], service=flags["foreground"])
     path = os.path.realpath(folder)
     mountpoint.prepare(path)
     detach = None if flags["foreground"] else daemon.fork()
+    if detach and flags["restart"]:
+        detach = daemon.keep_alive(detach, lambda: _clear_after_crash(path, flags["verbose"]))
     try:
         from canfs.cli.mount_service import run_mount
     except ImportError as error:
@@ -80,3 +90,9 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
             "then install canfs again"
         ) from None
     run_mount(bus, path, flags, extras, detach)
+
+
+def _clear_after_crash(path: str, verbose: int) -> bool:
+    """False if someone has meanwhile unmounted it, or mounted it again."""
+    logs.to_syslog(verbose)
+    return mountpoint.clear_stale(path)

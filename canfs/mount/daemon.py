@@ -1,9 +1,14 @@
 """Going into the background, but only once the mount is usable."""
 
+import functools
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_PAUSE_SECONDS = 1
 
 
 def fork() -> Callable[[], None]:
@@ -23,18 +28,51 @@ def fork() -> Callable[[], None]:
     # An inherited pipe or lock, such as a cron job's flock, must not live as long as the mount.
     os.closerange(3, telling)
     os.closerange(telling + 1, os.sysconf("SC_OPEN_MAX"))
+    return functools.partial(_detach, telling)
 
-    def ready() -> None:
-        os.setsid()
-        os.chdir("/")
-        null = os.open(os.devnull, os.O_RDWR)
-        for stream in range(3):
-            os.dup2(null, stream)
-        os.close(null)
-        os.write(telling, b"!")  # raises if the parent is gone, and so undoes the mount
+
+def keep_alive(
+    on_ready: Callable[[], None], is_wanted_again: Callable[[], bool]
+) -> Callable[[], None]:
+    """As `fork`, for its child: stay behind, and fork again whenever the new child is killed."""
+    while True:
+        listening, telling = os.pipe()
+        if not (child := os.fork()):
+            os.close(listening)
+            return functools.partial(_detach, telling)
         os.close(telling)
+        if code := _wait_for(child, listening):
+            os._exit(code)
+        os.close(listening)
+        for number in _STOP_SIGNALS:  # at shutdown the child gets its own, and a second ends it
+            signal.signal(number, signal.SIG_DFL)
+        try:
+            on_ready()
+        except OSError:
+            os.kill(child, signal.SIGTERM)
+            raise
+        on_ready = _nothing
+        status = os.waitpid(child, 0)[1]
+        if not os.WIFSIGNALED(status) or os.WTERMSIG(status) in _STOP_SIGNALS:
+            os._exit(0)
+        time.sleep(_PAUSE_SECONDS)
+        if not is_wanted_again():
+            os._exit(0)
 
-    return ready
+
+def _nothing() -> None:
+    pass
+
+
+def _detach(telling: int) -> None:
+    os.setsid()
+    os.chdir("/")
+    null = os.open(os.devnull, os.O_RDWR)
+    for stream in range(3):
+        os.dup2(null, stream)
+    os.close(null)
+    os.write(telling, b"!")  # raises if the parent is gone, and so undoes the mount
+    os.close(telling)
 
 
 def _fill_standard_streams() -> None:
@@ -45,7 +83,7 @@ def _fill_standard_streams() -> None:
 
 
 def _wait_for(child: int, listening: int) -> int:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
     if os.read(listening, 1):
         return 0

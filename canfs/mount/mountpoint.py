@@ -70,9 +70,7 @@ def find_canfs(path: str) -> Mounted:
 def prepare(path: str) -> None:
     """Make sure that this real path can be mounted on, clearing what a crash left there."""
     _check_fuse_device()
-    while (mounted := mounted_at(path)) and mounted.is_canfs and mounted.is_stale:
-        unmount(path, lazy=True)
-        log.warning("cleared the stale mount at %s", path)
+    clear_stale(path)
     check_unused(path)
     try:
         mode = os.stat(path).st_mode
@@ -84,6 +82,16 @@ def prepare(path: str) -> None:
         raise MountError(f"the mount point {path} is not a folder; use an empty folder")
     if not os.access(path, os.W_OK) and os.geteuid() != 0:
         raise MountError(f"you may not write to the mount point {path}; use a folder of your own")
+
+
+def clear_stale(path: str) -> bool:
+    """Unmount what a crash left here, and say whether there was any."""
+    cleared = False
+    while (mounted := mounted_at(path)) and mounted.is_canfs and mounted.is_stale:
+        unmount(path, lazy=True)
+        log.warning("cleared the stale mount at %s", path)
+        cleared = True
+    return cleared
 
 
 def check_unused(path: str) -> None:

@@ -174,3 +174,19 @@ def test_wait_mounts_without_an_adapter_and_umount_clears_a_crash(tmp_path):
         crash(folder)
         assert run_canfs("umount", folder).returncode == 0
         assert not is_mounted(folder)
+
+
+def test_restart_mounts_again_after_each_kill_but_not_after_an_unmount(server, own_place):
+    folder = own_place.local / "mnt"
+    with mount_point(folder):
+        assert run_canfs(server.url, folder, "-o", "restart,max_load=100").returncode == 0
+        for number in range(2):
+            os.kill(mount_status(folder)["pid"], signal.SIGKILL)
+            eventually(lambda: run_canfs("status", folder).returncode == 0)
+            own_place.sh(f"echo {number} >>$M/log")
+        daemon = mount_status(folder)["pid"]
+        keeper = Path("/proc", Path(f"/proc/{daemon}/stat").read_text().split()[3], "cmdline")
+        assert run_canfs("umount", folder).returncode == 0
+        eventually(lambda: not own_place.sh(f"cat {keeper} 2>/dev/null || true"))
+        assert not is_mounted(folder)
+    assert (own_place.served / "log").read_text() == "0\n1\n"
