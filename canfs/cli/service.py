@@ -1,0 +1,115 @@
+"""`canfs service`: what the systemd units run.
+
+They do not leave their settings to systemd's EnvironmentFile, which skips a line that it does not
+understand: a byte order mark or an `export` would quietly cost a logger its spool.
+"""
+
+import codecs
+import logging
+import os
+import re
+import shlex
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from canfs.cli import logs
+from canfs.cli.errors import Exit, Failure
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = {
+    "mount": {"MOUNTPOINT": "/mnt/tractor", "OPTIONS": "defaults"},
+    "serve": {"FOLDERS": "/srv/usb", "FLAGS": ""},
+    "backup": {"FOLDER": "/var/backups/tractor", "FLAGS": ""},
+}
+_ENVIRONMENT = re.compile(r"HOME|LANG|PATH|TZ|(XDG_|LC_)\w+")
+_SETTING = re.compile(
+    r"""(?:export\s+)?(?P<name>[A-Za-z_]\w*)\s*=\s*
+    (?: "(?P<double>[^"]*)" | '(?P<single>[^']*)' | (?P<bare>(?:[^"']|"[^"]*"|'[^']*')*?) )
+    (?:\s*(?<=\s)\#.*)?""",
+    re.VERBOSE | re.ASCII,
+)
+
+
+@click.command(
+    epilog="""\b
+Settings, with their defaults. BUS is INSTANCE unless it is set.
+  mount   BUS  MOUNTPOINT=/mnt/tractor  OPTIONS=defaults
+  serve   BUS  FOLDERS=/srv/usb  FLAGS=
+  backup  BUS  FOLDER=/var/backups/tractor  FLAGS=
+
+\b
+Examples:
+  canfs service mount can0 --dry-run
+  canfs service backup can0"""
+)
+@click.argument("kind", type=click.Choice(list(_DEFAULTS)), metavar="KIND")
+@click.argument("instance")
+@click.option("--dry-run", is_flag=True, help="Print the command instead of running it.")
+@click.pass_context
+def service(ctx: click.Context, /, kind: str, instance: str, dry_run: bool) -> None:
+    """Run mount, serve or backup as its systemd unit does.
+
+    The settings are NAME=VALUE lines in /etc/canfs/KIND-INSTANCE.conf. XDG_STATE_HOME and
+    XDG_CACHE_HOME may be set there too. A line that is not understood is an error.
+    """
+    logs.to_stderr(0, service=True)
+    file = Path(os.environ.get("CANFS_SETTINGS_DIR", "/etc/canfs"), f"{kind}-{instance}.conf")
+    defaults = {"BUS": instance, **_DEFAULTS[kind]}
+    os.environ.update(_read(file, set(defaults)))
+    settings = {name: os.environ.get(name, default) for name, default in defaults.items()}
+    arguments = _arguments(kind, settings)
+    if dry_run:
+        click.echo(shlex.join(["canfs", kind, *arguments]))
+        return
+    log.info("running canfs %s", shlex.join([kind, *arguments]))
+    if kind == "mount":
+        with suppress(OSError):  # a stale mount is cleared by `mount`, which explains the rest
+            os.makedirs(settings["MOUNTPOINT"], exist_ok=True)
+    root = ctx.find_root()
+    assert isinstance(root.command, click.Group)
+    _, command, _ = root.command.resolve_command(root, [kind])
+    assert command is not None
+    with command.make_context(kind, arguments, parent=root) as context:
+        command.invoke(context)
+
+
+def _arguments(kind: str, settings: dict[str, str]) -> list[str]:
+    def words(name: str) -> list[str]:
+        try:
+            return shlex.split(settings[name])
+        except ValueError:
+            raise Failure(f"{name} has an unpaired quote or backslash", Exit.USAGE) from None
+
+    bus = settings["BUS"]
+    if kind == "mount":
+        return [bus, settings["MOUNTPOINT"], "--foreground", "--wait", "-o", settings["OPTIONS"]]
+    if kind == "serve":
+        return [bus, *words("FOLDERS"), *words("FLAGS")]
+    return [bus, settings["FOLDER"], "--watch", *words("FLAGS")]
+
+
+def _read(file: Path, known: set[str]) -> dict[str, str]:
+    try:
+        data = file.read_bytes()
+    except FileNotFoundError:
+        log.warning("there is no %s, so the defaults apply", file)
+        return {}
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Notepad can save it
+    text = data.decode("utf-16", "replace") if wide else os.fsdecode(data)
+    settings: dict[str, str] = {}
+    for line in re.sub(r"(?m)^(?:\s*[#;].*)|\\\r?\n", "", text.replace("\ufeff", "")).splitlines():
+        if not (line := line.strip()):
+            continue
+        if "\0" in line or not (found := _SETTING.fullmatch(line)):
+            raise Failure(f"{file}: cannot read {line!r}; write NAME=VALUE", Exit.USAGE)
+        name = found["name"]
+        if name not in known and not _ENVIRONMENT.fullmatch(name):
+            choices = ", ".join(sorted(known))
+            raise Failure(f"{file}: {name} is no setting here; use {choices}", Exit.USAGE)
+        if name in settings:
+            log.warning("%s sets %s twice, and only the last counts", file, name)
+        settings[name] = found["double"] or found["single"] or found["bare"] or ""
+    return settings
