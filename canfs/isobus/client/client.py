@@ -13,7 +13,7 @@ from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.client.remote import RemoteVolume
 from canfs.isobus.client.session import Session
 from canfs.isobus.client.succession import wait_for_successor
-from canfs.isobus.link.ecu import ACKNOWLEDGEMENT
+from canfs.isobus.link.ecu import ACKNOWLEDGEMENT, SOFTWARE_IDENTIFICATION
 from canfs.isobus.link.node import Node, open_node
 from canfs.isobus.link.options import Role
 from canfs.isobus.link.port import Bus
@@ -26,7 +26,7 @@ from canfs.turns import Result
 
 logger = logging.getLogger(__name__)
 
-PGNS = (SERVER_TO_CLIENT, ACKNOWLEDGEMENT)
+PGNS = (SERVER_TO_CLIENT, ACKNOWLEDGEMENT, SOFTWARE_IDENTIFICATION)
 PATIENCE = 8.0
 
 _GOODBYE_TIME = 3.0
@@ -112,6 +112,7 @@ class Client:
             connected=presence.online,
             rate=session.rate,
             retries=session.exchange.retries,
+            saved_bytes=session.extension.saved_bytes,
             load=self._node.load,
         )
 
@@ -202,6 +203,7 @@ class Client:
                 return known
             if not greeted:
                 await volumes.current_volume(session)
+            session.extension.begin()
             valid = NameRules(session.name_rules().encoding).allows(name)
             attributes = await volumes.root_attributes(session, name) if valid else None
             if attributes is None:

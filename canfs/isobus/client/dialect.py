@@ -1,8 +1,10 @@
 """How a server that follows the standard is spoken to. `isobusfs` overrides this."""
 
 from canfs.isobus.protocol.codes import Attributes
+from canfs.isobus.protocol.extension import Outcome
 from canfs.isobus.protocol.packet import Packet
 from canfs.isobus.protocol.responses import decode_response
+from canfs.isobus.two_nodes import is_marked
 
 
 class Dialect:
@@ -17,7 +19,7 @@ class Dialect:
         return request.encode()
 
     def decode(self, data: bytes) -> Packet:
-        return decode_response(data)
+        return Outcome.decode(data) if is_marked(data) else decode_response(data)
 
     def volume_attributes(self, reported: Attributes) -> Attributes:
         return reported

@@ -18,7 +18,8 @@ from canfs.isobus.client.listing import read_folder
 from canfs.isobus.client.naming import Naming, make_entry
 from canfs.isobus.client.removal import Tenancy
 from canfs.isobus.client.session import Session
-from canfs.isobus.protocol.codes import Attributes, ErrorCode
+from canfs.isobus.protocol.codes import MAX_DATA, Attributes, ErrorCode
+from canfs.isobus.protocol.extension import DIGEST_BLOCK_SIZES
 from canfs.isobus.protocol.requests import GetAttributes, GetDateTime
 from canfs.isobus.protocol.stamps import decode_stamp
 from canfs.store import (
@@ -73,7 +74,8 @@ class RemoteVolume:
 
     @property
     def traits(self) -> Traits:
-        return Traits(copies=True)
+        offered = self._session.extension.offered
+        return Traits(copies=True, truncates=offered, sets_times=offered, digests=offered)
 
     @property
     def gone(self) -> bool:
@@ -88,7 +90,8 @@ class RemoteVolume:
 
     @property
     def chunk_size(self) -> int:
-        return self._session.latest.per_turn
+        session = self._session
+        return min(int(session.latest.per_turn * session.extension.ratio), MAX_DATA)
 
     def spelling(self, name: str) -> str:
         return self._naming.spelling(name)
@@ -186,13 +189,30 @@ class RemoteVolume:
     async def digests(
         self, path: Path, offset: int, block_size: int, count: int
     ) -> builtins.list[bytes]:
-        raise os_error(errno.EOPNOTSUPP, path)
+        if block_size not in DIGEST_BLOCK_SIZES:
+            raise os_error(errno.EINVAL, path)
+        found: builtins.list[bytes] = []
+
+        async def job() -> builtins.list[bytes]:
+            start = min(offset + len(found) * block_size, MAX_FILE_SIZE)
+            return await self._file(path).digests(start, block_size, count - len(found))
+
+        while len(found) < count and (more := await self._run(path, job, bulk=bool(found))):
+            found += more
+        return found
 
     async def truncate(self, path: Path, size: int) -> None:
-        raise os_error(errno.EOPNOTSUPP, path)
+        await self._write(path, lambda file: file.truncate(min(size, MAX_FILE_SIZE)))
 
     async def set_time(self, path: Path, mtime_ns: int, *, is_dir: bool) -> None:
-        raise os_error(errno.EOPNOTSUPP, path)
+        async def job() -> None:
+            await self._session.extension.require()
+            await self._commit(path)
+            if path:  # a root has no stamp
+                encoded = self._naming.encode(path, is_dir=is_dir)
+                await self._session.extension.set_time(encoded, mtime_ns)
+
+        await self._change(path, job, is_dir=is_dir)
 
     async def close_files(self) -> None:
         """Needs the turn. A failure waits in its file for the owner."""

@@ -6,16 +6,19 @@ import trio
 
 from canfs.isobus.client.discovery import Lookout, Server
 from canfs.isobus.client.exchange import Exchange
+from canfs.isobus.client.extension import Extension
 from canfs.isobus.client.handles import Handles
 from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.client.presence import Presence
 from canfs.isobus.client.sizing import NARROW_WINDOW, Sizer
+from canfs.isobus.link.ecu import SOFTWARE_IDENTIFICATION
 from canfs.isobus.link.frame import Message
 from canfs.isobus.link.node import Node
 from canfs.isobus.link.transport import PACKET
 from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
 from canfs.isobus.protocol.codes import LATEST_VERSION
 from canfs.isobus.protocol.names import NameRules
+from canfs.tasks import running
 from canfs.turns import Turns
 
 _RATE_SECONDS = 3.0
@@ -34,6 +37,7 @@ class Session:
         self.presence = Presence(node, server, options.timeout)
         self.exchange = Exchange(self.presence)
         self.handles = Handles(self.presence, self.exchange)
+        self.extension = Extension(self.presence, self.exchange, wanted=options.shortcuts)
         self.turns = Turns(nursery)
         wire_rate = node.bus.bitrate / TYPICAL_FRAME_BITS * PACKET
         share = max(0.1, options.node.max_load / 100 - node.load)
@@ -78,9 +82,13 @@ class Session:
 
     async def _run(self) -> None:
         with self._life:
-            await self.presence.run()
+            async with running(self.extension.run):
+                await self.presence.run()
 
     def _on_message(self, message: Message) -> None:
+        self.extension.on_message(message)
+        if message.pgn == SOFTWARE_IDENTIFICATION:
+            return
         before = self.presence.status
         self.exchange.on_message(message)
         if (status := self.presence.status) is not None and status is not before:

@@ -49,6 +49,7 @@ class Request(Packet, Generic[Answer]):
     """A message with a TAN. The type parameter is the response that it gets."""
 
     LAYOUT: ClassVar[str] = "B"
+    CHANGES_BY_PATH: ClassVar[bool] = False
     tan: int = field(default=0, kw_only=True)
 
 
@@ -111,6 +112,7 @@ class Close(Request[responses.CloseResponse]):
 class Move(Request[responses.MoveResponse]):
     COMMAND = Command.MOVE
     LAYOUT = "BBSS"
+    CHANGES_BY_PATH = True
     mode: Handling
     source: bytes
     destination: bytes
@@ -120,6 +122,7 @@ class Move(Request[responses.MoveResponse]):
 class Delete(Request[responses.DeleteResponse]):
     COMMAND = Command.DELETE
     LAYOUT = "BBS"
+    CHANGES_BY_PATH = True
     mode: Handling
     path: bytes
 
@@ -135,6 +138,7 @@ class GetAttributes(Request[responses.AttributesResponse]):
 class SetAttributes(Request[responses.SetAttributesResponse]):
     COMMAND = Command.SET_ATTRIBUTES
     LAYOUT = "BAS"
+    CHANGES_BY_PATH = True
     read_only: Change
     hidden: Change
     path: bytes
@@ -151,6 +155,7 @@ class GetDateTime(Request[responses.DateTimeResponse]):
 class InitializeVolume(Request[responses.InitializeResponse]):
     COMMAND = Command.INITIALIZE_VOLUME
     LAYOUT = "BIBS"
+    CHANGES_BY_PATH = True
     space: int
     """In units of `SPACE_UNIT`."""
     flags: VolumeFlags
@@ -183,7 +188,7 @@ def changes_by_path(request: Packet) -> bool:
     if isinstance(request, Open):
         writes = request.access in (Access.WRITE, Access.READ_WRITE)
         return writes or OpenFlags.CREATE in request.flags
-    return isinstance(request, Move | Delete | SetAttributes | InitializeVolume)
+    return isinstance(request, Request) and request.CHANGES_BY_PATH
 
 
 def decode_request(data: bytes) -> Packet:

@@ -9,6 +9,7 @@ from typing import Any
 
 from canfs.isobus.protocol import requests
 from canfs.isobus.protocol.codes import Access, Busy, Command, ErrorCode, OpenFlags
+from canfs.isobus.protocol.extension import Extended, Outcome
 from canfs.isobus.protocol.names import InvalidName
 from canfs.isobus.protocol.responses import RESPONSES, Response
 from canfs.isobus.server.access import FileAccess
@@ -16,6 +17,7 @@ from canfs.isobus.server.clients import Client, VersionNeeded
 from canfs.isobus.server.config import ServerConfig
 from canfs.isobus.server.details import Details
 from canfs.isobus.server.errors import Refused, code_for
+from canfs.isobus.server.extension import Extension
 from canfs.isobus.server.handles import Handles
 from canfs.isobus.server.handling import FileHandling
 from canfs.isobus.server.places import Places
@@ -39,7 +41,11 @@ def kind_of_work(request: requests.Request[Response]) -> Busy:
     if isinstance(request, requests.Open):
         changes = request.access in (Access.WRITE, Access.READ_WRITE)
         return Busy.WRITING if changes or OpenFlags.CREATE in request.flags else Busy.READING
-    return Busy.WRITING if request.COMMAND in _WRITING else Busy.READING
+    return Busy.WRITING if _writes(request) else Busy.READING
+
+
+def _writes(request: requests.Request[Response]) -> bool:
+    return request.WRITES if isinstance(request, Extended) else request.COMMAND in _WRITING
 
 
 class Commands:
@@ -53,6 +59,7 @@ class Commands:
         access = FileAccess(config, self.places, self.handles)
         handling = FileHandling(config, self.places, self.handles, self.stopping)
         details = Details(self.places)
+        self._extension = Extension(self.places, self.handles)
         self._handlers: dict[Command, Callable[[Client, Any], Response]] = {
             Command.GET_CURRENT_DIRECTORY: details.current_directory,
             Command.CHANGE_CURRENT_DIRECTORY: details.change_directory,
@@ -80,6 +87,8 @@ class Commands:
 
     def _attempt(self, client: Client, request: requests.Request[Response]) -> Response:
         try:
+            if isinstance(request, Extended):
+                return self._extension.execute(client, request)
             return self._handlers[request.COMMAND](client, request)
         except VersionNeeded:
             raise
@@ -96,7 +105,8 @@ class Commands:
             # One client's request must not take the server from all the others.
             logger.exception("%s failed", request.COMMAND.text)
             code = ErrorCode.OTHER_ERROR
-        return RESPONSES[request.COMMAND](error=code)
+        kind = Outcome if isinstance(request, Extended) else RESPONSES[request.COMMAND]
+        return kind(error=code)
 
     def _warn(self, text: str) -> None:
         """A logger on a full disk fails many times a second."""
@@ -109,4 +119,4 @@ class Commands:
 def _failure_of(request: requests.Request[Response]) -> ErrorCode:
     if request.COMMAND in _WITHOUT_IO_ERRORS:
         return ErrorCode.OTHER_ERROR
-    return ErrorCode.WRITE_FAILED if request.COMMAND in _WRITING else ErrorCode.READ_FAILED
+    return ErrorCode.WRITE_FAILED if _writes(request) else ErrorCode.READ_FAILED

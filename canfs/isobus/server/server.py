@@ -6,6 +6,7 @@ from collections import deque
 import trio
 
 from canfs import disk
+from canfs.isobus import two_nodes
 from canfs.isobus.link.frame import GLOBAL, Message
 from canfs.isobus.link.name import Name
 from canfs.isobus.link.node import Node, open_node
@@ -79,6 +80,7 @@ class Server:
         self._sessions: dict[_Key, Session] = {}
         self._strangers: dict[int, deque[Message]] = {}
         self._versions: dict[Name, int | None] = {}
+        node.responder.abilities.append(two_nodes.ABILITY)
         self._beacon = Beacon(node, commands.handles)
         self._removals = Removals(node, config.version, commands, self._sessions.values(), nursery)
         nursery.start_soon(self._beacon.run)

@@ -16,8 +16,9 @@ from canfs.isobus.protocol.codes import (
     UNSTATED_VERSION,
     ErrorCode,
 )
+from canfs.isobus.protocol.extension import decode_request
 from canfs.isobus.protocol.packet import Malformed
-from canfs.isobus.protocol.requests import Request, decode_request
+from canfs.isobus.protocol.requests import Request
 from canfs.isobus.protocol.responses import RESPONSES, Response
 from canfs.isobus.server.clients import Client, VersionNeeded
 from canfs.isobus.server.commands import Commands, kind_of_work
