@@ -8,7 +8,7 @@ from canfs.isobus.link.frame import NULL_ADDRESS, Frame, Kind, Message, parse
 from canfs.isobus.link.monitor import Aborted, Monitor
 from canfs.isobus.link.name import FILE_SERVER_FUNCTION, Name
 from canfs.isobus.link.transport import ETP_CONTROL, TP_CONTROL, Op, abort_text, carried_pgn
-from canfs.isobus.protocol import requests, responses
+from canfs.isobus.protocol import extension, requests, responses
 from canfs.isobus.protocol.codes import CLIENT_TO_SERVER, SERVER_TO_CLIENT, Access, Command
 from canfs.isobus.protocol.entries import decode_entries
 from canfs.isobus.protocol.packet import Malformed, Packet
@@ -135,7 +135,7 @@ class _Conversation:
         """As the server will read it."""
         if isinstance(self._dialect, isobusfs.Isobusfs) and data[:1] in _PADDED_BY_ISOBUSFS:
             data = data[:3] + data[4:]
-        return requests.decode_request(data)
+        return extension.decode_request(data)
 
     def _is_on_folder(self, request: Packet | None) -> bool:
         return isinstance(request, requests.Read) and request.handle in self._folders

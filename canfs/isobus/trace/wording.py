@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from enum import IntFlag
 
-from canfs.isobus.protocol import requests, responses
+from canfs.isobus.protocol import extension, requests, responses
 from canfs.isobus.protocol.codes import (
     MAX_DATA,
     SPACE_UNIT,
@@ -20,6 +20,14 @@ from canfs.isobus.protocol.stamps import decode_stamp
 
 _BYTES_SHOWN = 16
 _NAMES_SHOWN = 6
+_BETWEEN_TWO_NODES: dict[type[Packet], str] = {
+    extension.ReadBlock: "read",
+    extension.WriteBlock: "write",
+    extension.GetDigests: "digests",
+    extension.Truncate: "truncate",
+    extension.SetTime: "set time",
+    extension.Outcome: "answer",
+}
 
 
 def request_text(request: Packet, *, in_entries: bool) -> str:
@@ -63,6 +71,8 @@ def _title(packet: Packet) -> str:
         text = "copy"
     elif packet.COMMAND == Command.GET_DATE_TIME:
         text = "get date and time"
+    elif type(packet) in _BETWEEN_TWO_NODES:
+        text = f"canfs {_BETWEEN_TWO_NODES[type(packet)]}"
     tan = getattr(packet, "tan", None)
     return text if tan is None else f"#{tan:02X} {text}"
 
@@ -98,6 +108,18 @@ def _request_details(request: Packet, in_entries: bool) -> str:
         case requests.InitializeVolume():
             space = f"{request.space * SPACE_UNIT} bytes"
             return _list(_quoted(request.volume), space, _flags(request.flags))
+        case extension.ReadBlock():
+            return f"handle {request.handle}, {request.count} bytes, in {request.room} at most"
+        case extension.WriteBlock():
+            return f"handle {request.handle}, {request.count} bytes in {len(request.body)}"
+        case extension.GetDigests():
+            blocks = f"{request.count} blocks of {request.block_size} from {request.offset}"
+            return f"handle {request.handle}, {blocks}"
+        case extension.Truncate():
+            return f"handle {request.handle}, to {request.size} bytes"
+        case extension.SetTime():
+            when = datetime.fromtimestamp(request.mtime_ns // 10**9, UTC)
+            return f"{_quoted(request.path)}, {when:%F %T}"
     return ""
 
 
@@ -120,6 +142,9 @@ def _response_details(response: responses.Response, entries: list[DirectoryEntry
             return _data(data) + short
         case responses.WriteResponse():
             return f"{response.count} bytes"
+        case extension.Outcome() if response.count:
+            carried = f"{len(response.body)} bytes" if response.body else ""
+            return _list(f"count {response.count}", carried)
         case responses.AttributesResponse():
             own = Attributes.DIRECTORY | Attributes.READ_ONLY | Attributes.HIDDEN
             return _list(f"size {response.size}", _flags(response.attributes & own))

@@ -10,6 +10,7 @@ from canfs.isobus.link.frame import parse
 from canfs.isobus.link.monitor import Monitor
 from canfs.isobus.link.options import NodeOptions
 from canfs.isobus.sim.bus import SimBus
+from canfs.isobus.trace.narrator import Narrator
 from canfs.isobus.two_nodes import is_marked
 from canfs.store import Interrupted, Traits, WritesLost, digest
 from tests.support.field_data import time_log
@@ -311,3 +312,26 @@ async def test_a_server_that_comes_back_as_a_canfs_is_noticed(autojump_clock, tm
         await served_as_terminal(tmp_path).start(rig.nursery, rig.bus)
         await trio.sleep(2.5)
         assert store.traits == FULL
+
+
+async def test_a_trace_tells_it(autojump_clock, tmp_path):
+    async with fast(Served(tmp_path)) as rig:
+        store = await attached(rig)
+        with rig.counting() as log:
+            await put(store, A, bytes(1000))
+            await store.truncate(A, 600)
+            await store.digests(A, 0, 256, 9)
+            await store.read(A, 0, 600)
+            await store.set_time(A, 10**18, is_dir=False)
+    narrator = Narrator()
+    told = "\n".join(line for _, frame in log if (line := narrator.feed(frame)))
+    for words in (
+        "canfs write handle 0, 1000 bytes in ",
+        "canfs answer: ok, count 1000\n",
+        "canfs truncate handle 1, to 600 bytes",
+        "canfs digests handle 1, 9 blocks of 256 from 0",
+        "canfs answer: ok, count 3, 48 bytes",
+        "canfs read handle 1, 600 bytes",
+        'canfs set time "\\\\USB\\A", 2001-09-09 01:46:40',
+    ):
+        assert words in told
