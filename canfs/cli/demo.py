@@ -12,6 +12,7 @@ import click
 
 from canfs.cli.demo_farm import MOUNT, STICK, Farm, open_farm
 from canfs.cli.errors import Failure
+from canfs.isobus.sim import tractor
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -24,15 +25,25 @@ class Step(NamedTuple):
     copy: str
     """Both are checked where they lie on the disk, not through the mount."""
     is_repeat: bool = False
+    logs_for: int = 0
+    """Seconds of work that the terminal first adds to `source`."""
 
 
 _BACK_UP = (f"rsync -a {MOUNT}/TASKDATA/ backup/", f"{STICK}/TASKDATA", "backup")
+_LOG = "TASKDATA/TLG00001.BIN"
 STEPS = (
     Step("Send a field", f"cp field.xml {MOUNT}/", "field.xml", f"{STICK}/field.xml"),
     Step("Send tomorrow's task", f"rsync -a plan {MOUNT}/", "plan", f"{STICK}/plan"),
     Step("Fetch the harvest", f"cp {MOUNT}/yield.csv .", f"{STICK}/yield.csv", "yield.csv"),
     Step("Back up today's work", *_BACK_UP),
     Step("Again: nothing has changed", *_BACK_UP, is_repeat=True),
+    Step(
+        "The log has grown by 5%",
+        f"cp {MOUNT}/{_LOG} .",
+        f"{STICK}/{_LOG}",
+        os.path.basename(_LOG),
+        logs_for=45,
+    ),
 )
 
 
@@ -66,7 +77,8 @@ def demo(shell: bool) -> None:
 def _set_up(console: "Console", farm: Farm) -> None:
     speed = farm.relay.medium.bitrate // 1000
     console.print(f"A simulated {speed} kbit/s bus is at BUS={farm.relay.url}", style="bold")
-    console.print("The server, the mount and the commands are real.\n")
+    console.print("The server, the mount and the commands are real.")
+    console.print("The wire carries 12.8 kB/s; two canfs nodes beat it by sending less.\n")
     _show(console, f"canfs serve $BUS {STICK} &", "Play the tractor's terminal")
     farm.start("serve", farm.relay.url, STICK)
     _show(console, f"canfs mount -f $BUS {MOUNT} &", "Mount its stick")
@@ -78,6 +90,9 @@ def _set_up(console: "Console", farm: Farm) -> None:
 
 
 def _copy(console: "Console", farm: Farm, step: Step) -> None:
+    if step.logs_for:
+        with (farm.folder / step.source).open("ab") as log:
+            log.write(tractor.next_records(step.logs_for))
     _show(console, step.command, step.remark)
     with farm.relay.paused() as wire:
         began, frames, bits = time.monotonic(), wire.frames, wire.bits
@@ -92,8 +107,8 @@ def _copy(console: "Console", farm: Farm, step: Step) -> None:
     else:
         kilobytes = sum(map(len, files.values())) / 1000
         figures = (
-            f"{kilobytes:.1f} kB in {seconds:.1f} s, {kilobytes / seconds:.1f} kB/s, "
-            f"bus load {bits / wire.bitrate / seconds:.0%}"
+            f"{kilobytes:.1f} kB in {frames} frames and {seconds:.1f} s, "
+            f"{kilobytes / seconds:.1f} kB/s, load {bits / wire.bitrate / seconds:.0%}"
         )
     console.print(f"  {figures}, bytes match", style="green")
 

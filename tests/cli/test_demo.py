@@ -33,9 +33,10 @@ def test_it_copies_both_ways_and_leaves_a_shell_in_the_mount(scratch):
         [*CANFS, "demo", "--shell"], input=typed, capture_output=True, text=True, timeout=120
     )
     assert (done.returncode, done.stderr) == (0, "")
-    speeds = re.findall(r"([\d.]+) kB/s, bus load \d+%, bytes match", done.stdout)
-    assert len(speeds) == 4
-    assert all(float(speed) < 12.8 for speed in speeds), "faster than the wire"
+    copies = re.findall(r"([\d.]+) kB in (\d+) frames .* load (\d+)%, bytes match", done.stdout)
+    assert len(copies) == 5
+    assert all(int(frames) * 7 < float(kilobytes) * 1000 for kilobytes, frames, _ in copies)
+    assert all(int(load) <= 100 for _, _, load in copies), "the bus is not paced"
     assert {"fuse.canfs", "TASKDATA", "field.xml", "hello"} <= set(done.stdout.splitlines())
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 _NORTH, _EAST = 52.3105, 9.7210
 _DAYS_SINCE_1980 = 17_027
+_LOGGED_SECONDS = 900
 _METRES_PER_DEGREE = 111_200
 _HEADER = '<?xml version="1.0" encoding="UTF-8"?>\n'
 
@@ -32,9 +33,14 @@ def stick_files() -> dict[str, bytes]:
     return {
         "TASKDATA/TASKDATA.XML": _task_data("Mill Field", 40, task, origin=2),
         "TASKDATA/TLG00001.XML": _TIME_LOG_LAYOUT.encode(),
-        "TASKDATA/TLG00001.BIN": b"".join(_time_log(900)),
+        "TASKDATA/TLG00001.BIN": b"".join(_time_log(_LOGGED_SECONDS)),
         "yield.csv": "".join(_yield_rows(450)).encode(),
     }
+
+
+def next_records(seconds: int) -> bytes:
+    """What the terminal would append to the stick's log, had the work gone on."""
+    return b"".join([*_time_log(_LOGGED_SECONDS + seconds)][_LOGGED_SECONDS:])
 
 
 def office_files() -> dict[str, bytes]:
