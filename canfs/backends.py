@@ -66,6 +66,7 @@ class ClientOptions(LineOptions):
     max_message: int | None = None
     shortcuts: bool = True
     """False turns off every way of moving fewer bytes than a file has."""
+    charset: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,5 +127,5 @@ def _node_options(options: LineOptions) -> NodeOptions:
 def _isobus_client_options(options: ClientOptions) -> IsobusClientOptions:
     from canfs.isobus.client.options import ClientOptions
 
-    chosen = options.given("server", "timeout", "max_message", "shortcuts")
+    chosen = options.given("server", "timeout", "max_message", "shortcuts", "charset")
     return ClientOptions(node=_node_options(options), **chosen)

@@ -175,6 +175,9 @@ class Store(Protocol):
     async def list(self, path: Path, limit: int | None = None) -> list[Entry]:
         """A folder's entries, hidden ones too: each a single safe name, none twice.
 
+        What cannot be listed is an error. Two names may have one `key`: then only its exact
+        spelling is sure to reach each.
+
         With `limit`, stop early: a result shorter than `limit` is the whole folder.
         """
 

@@ -53,6 +53,13 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
+def _parse_charset(text: str) -> str:
+    from canfs.isobus.client.charset import check_charset
+
+    check_charset(text)
+    return text
+
+
 def _parse_pattern(text: str) -> str:
     from canfs.catch_up import Patterns
 
@@ -79,6 +86,7 @@ def parsed(name: str, parse: Callable[[str], Any]) -> Any:
 ADDRESS = parsed("address", _parse_address)
 SERVER = parsed("address|name", _parse_server)
 SECONDS = parsed("seconds", _parse_seconds)
+CHARSET = parsed("name", _parse_charset)
 PATTERN = parsed("pattern", _parse_pattern)
 
 
@@ -188,6 +196,12 @@ client_flags = stack(
         callback=lambda ctx, param, given: not given,
         help="Move every byte of every file, and speak nothing but the standard.",
     ),
+    click.option(
+        "--charset",
+        type=CHARSET,
+        help="How the server encodes names, such as utf-8, cp850 or cp1252.  "
+        "[default: as its version of the standard says]",
+    ),
     node_flags,
 )
-"""Adds server, timeout, max_message, shortcuts, and all of `node_flags`."""
+"""Adds server, timeout, max_message, shortcuts, charset, and all of `node_flags`."""

@@ -35,6 +35,7 @@ async def connect(
     window: int | None = None,
     max_message: int | None = None,
     shortcuts: bool = True,
+    charset: str | None = None,
 ) -> AsyncIterator[Connection]:
     """Connect to the file server on `bus`, for the length of an `async with` block.
 
@@ -52,6 +53,7 @@ async def connect(
         window=window,
         max_message=max_message,
         shortcuts=shortcuts,
+        charset=charset,
     )
     failure: BaseException | None = None
     try:

@@ -226,9 +226,12 @@ async def test_get_writes_nothing_outside_its_target(tmp_path, autojump_clock):
     (target / "F").symlink_to(outside / "file")
     os.mkfifo(target / "PIPE")
     terminal = Terminal(files={"D/X": b"x", "F": b"x", "PIPE": b"x", "OK": b"x"})
-    hostile = [Listed(name) for name in (b"..", b"../outside/y", str(outside / "z").encode())]
-    terminal.listing_hook = lambda path, entries: [*hostile, *entries]
     async with open_can0(terminal):
+        for name in b"../outside/y", str(outside / "z").encode():
+            terminal.listing_hook = lambda path, entries, name=name: [Listed(name), *entries]
+            with pytest.raises(OSError, match="no path can name"):
+                await copy(download, "/", target)
+        terminal.listing_hook = lambda path, entries: [Listed(b".."), *entries]
         watcher = await copy(download, "/", target)
     assert [error.filename for error in watcher.failures] == [
         str(target / name) for name in ("D", "F", "PIPE")

@@ -58,7 +58,7 @@ class Changes:
         await self._once(Delete(Handling.FORCE, self._naming.encode(path, is_dir=is_dir)), happened)
 
     async def move(self, source: Path, target: Path, is_dir: bool, replace: bool) -> None:
-        if self._naming.path_key(source) != self._naming.path_key(target):
+        if not self._naming.may_be_one(source, target):
             return await self._move(source, target, is_dir, replace)
         if self._naming.encode(source) == self._naming.encode(target):
             return None
@@ -67,10 +67,10 @@ class Changes:
             return await self._move(source, target, is_dir, replace=False)
         detour = (*source[:-1], f"CF{secrets.token_hex(3).upper()}.TMP")
 
-        async def leave_detour(to: Path) -> None:
+        async def leave_detour(to: Path, replace: bool = False) -> None:
             # No other stick has this name, and on ours the file must not be left under it.
             with self._session.exchange.guarded_by(unguarded):
-                await self._move(detour, to, is_dir, replace=False)
+                await self._move(detour, to, is_dir, replace)
 
         try:
             await self._move(source, detour, is_dir, replace=False)
@@ -79,7 +79,7 @@ class Changes:
                 await leave_detour(source)
             raise
         try:
-            await leave_detour(target)
+            await leave_detour(target, replace)
         except (Refused, OSError):
             await leave_detour(source)
             raise

@@ -18,7 +18,8 @@ from canfs.isobus.link.node import Node, open_node
 from canfs.isobus.link.options import Role
 from canfs.isobus.link.port import Bus
 from canfs.isobus.protocol.codes import SERVER_TO_CLIENT, Attributes, VolumeState
-from canfs.isobus.protocol.names import NameRules, fold
+from canfs.isobus.protocol.names import fold
+from canfs.isobus.protocol.paths import volume_keys
 from canfs.isobus.protocol.responses import VolumeStatus
 from canfs.store import LinkStatus, Store, Unreachable, VolumeGone
 from canfs.tasks import open_service_nursery, running
@@ -204,7 +205,7 @@ class Client:
             if not greeted:
                 await volumes.current_volume(session)
             session.extension.begin()
-            valid = NameRules(session.name_rules().encoding).allows(name)
+            valid = volumes.is_volume_name(session, name)
             attributes = await volumes.root_attributes(session, name) if valid else None
             if attributes is None:
                 return None
@@ -229,12 +230,11 @@ class Client:
         self._node.changed.notify()
 
     def _on_volume_status(self, status: VolumeStatus, announced: bool) -> None:
-        if status.error or self._session is None:
+        if status.error:
             return
-        name = volumes.volume_name(self._session, status.volume)
-        for key, store in self._stores.items():
-            # No name means every volume.
-            if store.gone or (key != fold(name) if name else not announced):
+        about_all = announced and not volume_keys(status.volume)
+        for store in self._stores.values():
+            if store.gone or not (about_all or store.tenancy.is_named_in(status)):
                 continue
             if status.state == VolumeState.REMOVED:
                 store.retire()

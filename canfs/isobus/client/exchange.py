@@ -24,6 +24,7 @@ from canfs.isobus.protocol.codes import (
     ErrorCode,
 )
 from canfs.isobus.protocol.packet import Malformed, Packet
+from canfs.isobus.protocol.paths import volume_keys
 from canfs.isobus.protocol.requests import (
     Answer,
     GetVolumeStatus,
@@ -36,11 +37,13 @@ from canfs.isobus.protocol.responses import RESPONSES, Properties, Response, Sta
 logger = logging.getLogger(__name__)
 
 _NACK = 1
+_UNSTATED = 0xFF
 _REPEAT_WHILE_BUSY = 10.0  # it may be busy with another client, and never have heard us
 _LONGEST_BUSY = 600.0
 _PAUSE_AFTER_REFUSAL = 0.1
 _NEW_TANS = 3
 _NAME_FIELDS = ("path", "source", "destination", "volume")
+_NO_VOLUME_STATUS = VolumeStatus(error=ErrorCode.NOT_SUPPORTED)
 
 
 class Mishap(Enum):
@@ -63,6 +66,12 @@ Guard = Callable[[], None]
 
 def unguarded() -> None:
     pass
+
+
+def _may_answer(status: VolumeStatus, question: GetVolumeStatus) -> bool:
+    """It has no TAN, and may be news of another volume."""
+    named = volume_keys(status.volume)
+    return not named or not named.isdisjoint(volume_keys(question.volume))
 
 
 class Exchange:
@@ -122,7 +131,7 @@ class Exchange:
         for _ in range(tries):
             await self._attempt(await self._presence.wait_until_reachable(), question, fresh=True)
             if isinstance(self._answer, VolumeStatus):
-                return self._answer
+                return None if self._answer is _NO_VOLUME_STATUS else self._answer
         return None
 
     def on_message(self, message: Message) -> None:
@@ -132,7 +141,7 @@ class Exchange:
                 self._presence.on_other_server(source)
             return
         if pgn == ACKNOWLEDGEMENT:
-            self._on_acknowledgement(data)
+            self._on_acknowledgement(data, destination)
             return
         if isobusfs.recognises(data) and not isinstance(self.dialect, isobusfs.Isobusfs):
             logger.info("the server is isobusfs-srv, which can only be read")
@@ -150,7 +159,7 @@ class Exchange:
             self._presence.on_properties(packet)
         elif isinstance(packet, VolumeStatus):
             self.on_volume_status(packet, to_all)
-            if isinstance(awaited, GetVolumeStatus):
+            if isinstance(awaited, GetVolumeStatus) and _may_answer(packet, awaited):
                 self._settle(packet)
         elif (
             isinstance(packet, Response)
@@ -159,13 +168,19 @@ class Exchange:
         ):
             self._settle(packet)
 
-    def _on_acknowledgement(self, data: bytes) -> None:
+    def _on_acknowledgement(self, data: bytes, destination: int) -> None:
+        """A NACK need not say which command it refuses, nor, if it is addressed, whose."""
         awaited = self._awaited
-        if len(data) < 8 or not isinstance(awaited, Request):
+        if awaited is None or len(data) < 8 or data[0] != _NACK:
             return
-        about_us = data[4] == self._node.address and carried_pgn(data) == CLIENT_TO_SERVER
-        if about_us and data[0] == _NACK and data[1] == awaited.COMMAND:
-            self._settle(RESPONSES[data[1]](tan=awaited.tan, error=ErrorCode.NOT_SUPPORTED))
+        requester = destination if data[4] == _UNSTATED else data[4]
+        about_us = requester == self._node.address and carried_pgn(data) == CLIENT_TO_SERVER
+        if not about_us or data[1] not in (awaited.COMMAND, _UNSTATED):
+            return
+        if isinstance(awaited, Request):
+            self._settle(RESPONSES[awaited.COMMAND](tan=awaited.tan, error=ErrorCode.NOT_SUPPORTED))
+        else:
+            self._settle(_NO_VOLUME_STATUS)
 
     def _settle(self, answer: Packet) -> None:
         self._answer, self._awaited = answer, None

@@ -37,6 +37,7 @@ from canfs.isobus.protocol.extension import (
 from canfs.isobus.protocol.packet import Malformed
 from canfs.isobus.protocol.requests import Answer, Delete, Read, Request, Write
 from canfs.isobus.protocol.responses import ReadResponse, WriteResponse
+from canfs.store import Path
 from canfs.turns import Result
 
 _REOPENS = 4
@@ -52,8 +53,9 @@ class RemoteFile:
     A reader's lost handle is quietly replaced. A writer's raises `HandleLost`.
     """
 
-    def __init__(self, session: Session, path: bytes) -> None:
-        self.handle = Handle(path)
+    def __init__(self, session: Session, path: Path, encoded: bytes) -> None:
+        self.path = path
+        self.handle = Handle(encoded)
         self.is_writer = False
         self._session = session
         self._handles = session.handles

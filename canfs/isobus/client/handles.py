@@ -1,16 +1,23 @@
 """The handle cache: which files are open on the server, and where their pointers stand."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import trio
 
-from canfs.isobus.client.discovery import A_FULL_ROUND
 from canfs.isobus.client.errors import Refused
 from canfs.isobus.client.exchange import Exchange
-from canfs.isobus.client.presence import Presence
-from canfs.isobus.protocol.codes import NO_HANDLE, Access, Attributes, ErrorCode, OpenFlags, Whence
+from canfs.isobus.client.presence import FORGOTTEN_AFTER, Presence
+from canfs.isobus.protocol.codes import (
+    NO_HANDLE,
+    Access,
+    Attributes,
+    ErrorCode,
+    OpenFlags,
+    Whence,
+)
 from canfs.isobus.protocol.requests import Close, Open, Seek
 from canfs.store import Interrupted, Unreachable
 
@@ -48,6 +55,10 @@ class Handle:
     opened_at: float = 0.0
     used_at: float = 0.0
 
+    @property
+    def writes(self) -> bool:
+        return self.access in (Access.WRITE, Access.READ_WRITE)
+
 
 class Handles:
     """Every method needs the turn."""
@@ -56,7 +67,9 @@ class Handles:
         self._presence = presence
         self._exchange = exchange
         self._open: dict[int, Handle] = {}
-        self._orphans_possible_since: float | None = trio.current_time()
+        self._orphans_possible = True
+        self._lost_at: dict[bytes, float] = {}
+        """When we lately lost a writer's handle, by its path."""
 
     @property
     def limit(self) -> int:
@@ -79,7 +92,9 @@ class Handles:
                     continue
                 if (crowded or blocked) and await self.shed_orphans():
                     continue
-                if not crowded or trio.current_time() >= patience:
+                if blocked:  # perhaps by ourselves, under a NAME that we have had to give up
+                    patience = self._lost_at.get(handle.path, -math.inf) + FORGOTTEN_AFTER
+                if not (crowded or blocked) or trio.current_time() >= patience:
                     raise
             await trio.sleep(_POLL)
 
@@ -96,14 +111,14 @@ class Handles:
         if answer.error and handle.dirty:
             handle.failure = HandleLost() if answer.error in NOT_OURS else Refused(answer.error)
         if answer.error in NOT_OURS and not self._exchange.was_repeated:
-            self._suspect_restart(handle)
+            self._note_loss(handle)
         self._remove(handle)
 
     def forget(self, handle: Handle) -> HandleLost:
-        self._suspect_restart(handle)
-        if handle.number is not None and handle.access in (Access.WRITE, Access.READ_WRITE):
+        self._note_loss(handle)
+        if handle.number is not None and handle.writes:
             handle.failure = HandleLost()
-        self._orphans_possible_since = trio.current_time()
+        self._orphans_possible = True
         self._remove(handle)
         return HandleLost()
 
@@ -146,27 +161,21 @@ class Handles:
     async def shed_orphans(self) -> bool:
         """Get rid of handles that an earlier run or a lost answer left open in our name.
 
-        They block their files for as long as we keep the session alive. Returns whether there may
-        have been any.
+        They block their files for as long as we keep the session alive. Closing one by its number
+        might close another client's on a careless server. Returns whether there were any.
         """
-        presence, since = self._presence, self._orphans_possible_since
-        if since is None:
-            return False
-        deadline = since + A_FULL_ROUND
-        while presence.status_at < since and trio.current_time() < deadline:
-            await presence.node.changed.wait(deadline)
-        suspicious = presence.status is None or presence.status.open_files > 0
-        if suspicious:
+        found = self._orphans_possible and await self._find_orphan()
+        if found:
             logger.info("pausing, so that the server closes what was left open in our name")
             for handle in list(self._open.values()):
                 await self.close(handle)
-            presence.fall_silent()
-        self._orphans_possible_since = None
-        return suspicious
+            self._presence.fall_silent()
+        self._orphans_possible = False
+        return found
 
     def on_status(self, open_files: int) -> None:
         if not open_files:
-            self._orphans_possible_since = None
+            self._orphans_possible = False
 
     async def _open_once(self, handle: Handle, access: Access, flags: OpenFlags) -> int:
         await self._presence.wait_until_reachable()
@@ -174,7 +183,7 @@ class Handles:
             answer = await self._exchange.demand(Open(access, flags, handle.path))
         except Interrupted:
             if self._exchange.may_have_arrived:
-                self._orphans_possible_since = trio.current_time()
+                self._orphans_possible = True
             raise
         except Unreachable:
             self._leave_behind(handle)
@@ -210,7 +219,23 @@ class Handles:
             await self.close(min(files, key=lambda handle: handle.used_at))
         return bool(files)
 
-    def _suspect_restart(self, lost: Handle) -> None:
+    async def _find_orphan(self) -> bool:
+        """Whether the server holds a handle for us that we do not know: only its owner can seek."""
+        if not self._exchange.dialect.remembers_requests:
+            return False  # it would say yes to any number, and its handles block nothing
+        for number in range(NO_HANDLE):
+            if not self._orphans_possible:
+                break
+            if number not in self._open:
+                answer = await self._exchange.request(Seek(number, Whence.CURRENT, 0))
+                if answer.error in (ErrorCode.SUCCESS, ErrorCode.END_OF_FILE):
+                    return True
+        return False
+
+    def _note_loss(self, lost: Handle) -> None:
+        now = trio.current_time()
+        recent = {path: at for path, at in self._lost_at.items() if now < at + FORGOTTEN_AFTER}
+        self._lost_at = recent | {lost.path: now} if lost.writes else recent
         if lost.opened_at >= self._presence.last_restart:  # else one is known, which explains it
             self._presence.doubt()
 

@@ -28,8 +28,8 @@ _TOO_MUCH = (ErrorCode.OUT_OF_MEMORY, ErrorCode.INVALID_LENGTH, ErrorCode.OTHER_
 
 async def read_folder(
     session: Session, path: bytes, key: Callable[[DirectoryEntry], str | None], limit: int | None
-) -> list[DirectoryEntry]:
-    """The entries to which `key` gives a key, the first of each. Takes its own turns.
+) -> dict[str, DirectoryEntry]:
+    """The entries by the names that `key` gives them, the first of each. Takes its own turns.
 
     A listing that cannot be finished is an error, never a part that might pass for the whole.
     """
@@ -69,7 +69,7 @@ class _Listing:
 
     async def read(
         self, key: Callable[[DirectoryEntry], str | None], limit: int | None
-    ) -> list[DirectoryEntry]:
+    ) -> dict[str, DirectoryEntry]:
         turns = self._session.turns
         found: dict[str, DirectoryEntry] = {}
         seen = 0
@@ -89,7 +89,7 @@ class _Listing:
         except BaseException:
             turns.run_later(self._close)
             raise
-        return list(found.values())
+        return found
 
     async def _open(self) -> None:
         flags = OpenFlags.REPORT_HIDDEN if self._session.version >= 4 else OpenFlags(0)

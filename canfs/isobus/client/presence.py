@@ -27,7 +27,7 @@ from canfs.store import Unreachable, VolumeGone
 
 logger = logging.getLogger(__name__)
 
-_FORGOTTEN_AFTER = CONNECTION_TIMEOUT + A_FULL_ROUND  # a server may only look once a round
+FORGOTTEN_AFTER = CONNECTION_TIMEOUT + A_FULL_ROUND  # a server may only look once a round
 _SHORTEST_TIMEOUT = A_FULL_ROUND + 0.3  # a healthy, idle server is silent for nearly this long
 _JITTER = A_FULL_ROUND - STATUS_INTERVAL
 
@@ -145,7 +145,7 @@ class Presence:
             if self.online and address is not None and self.node.address is not None:
                 if not self._silent:
                     return address
-                deadline = limit = max(limit, self.spoke_at + _FORGOTTEN_AFTER + self.timeout)
+                deadline = limit = max(limit, self.spoke_at + FORGOTTEN_AFTER + self.timeout)
             await self.node.changed.wait(limit)
 
     async def answers(self) -> bool:
@@ -216,11 +216,11 @@ class Presence:
             if now >= self.heard + CONNECTION_TIMEOUT:
                 self._disconnect()
                 return
-            if self._silent and (self._holds_nothing or now >= self.spoke_at + _FORGOTTEN_AFTER):
+            if self._silent and (self._holds_nothing or now >= self.spoke_at + FORGOTTEN_AFTER):
                 self._silent, beat = False, now
                 self.node.changed.notify()
             if self._silent:
-                beat = self.spoke_at + _FORGOTTEN_AFTER
+                beat = self.spoke_at + FORGOTTEN_AFTER
             elif now >= beat:
                 if address is not None:
                     self.node.post(CLIENT_TO_SERVER, address, Maintenance().encode())

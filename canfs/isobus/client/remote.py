@@ -5,6 +5,7 @@ import errno
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import trio
 
@@ -15,7 +16,7 @@ from canfs.isobus.client.exchange import Guard
 from canfs.isobus.client.files import RemoteFile
 from canfs.isobus.client.handles import HandleLost
 from canfs.isobus.client.listing import read_folder
-from canfs.isobus.client.naming import Naming, make_entry
+from canfs.isobus.client.naming import Naming, listed_entry, make_entry
 from canfs.isobus.client.removal import Tenancy
 from canfs.isobus.client.session import Session
 from canfs.isobus.protocol.codes import MAX_DATA, Attributes, ErrorCode
@@ -111,19 +112,25 @@ class RemoteVolume:
             return Entry("", is_dir=True, size=0, stamp=None)
         if entry := await self._run(path, lambda: self._stat(path), is_dir=True):
             return entry
-        for entry in await self.list(path[:-1]):
-            if self.key(entry.name) == self.key(path[-1]):
+        entries = await self.list(path[:-1])
+        wanted = self._naming.path_key(path)
+        for entry in entries:
+            if self._naming.path_key((*path[:-1], entry.name)) == wanted:
                 return entry
         raise os_error(errno.ENOENT, path)
 
     async def list(self, path: Path, limit: int | None = None) -> builtins.list[Entry]:
         encoded = self._naming.encode(path, is_dir=True)
         async with self._errors(path, is_dir=True):
-            listed = await read_folder(self._session, encoded, self._naming.entry_key, limit)
-            if not listed:
+            name_of = partial(self._naming.name_in, path)
+            listed = await read_folder(self._session, encoded, name_of, limit)
+            entries = [listed_entry(*each) for each in listed.items()]
+            if not entries:
                 await self._session.turns.run(self._confirm_presence)
+            elif len({self.key(name) for name in listed}) < len(listed):
+                await self._session.turns.run(lambda: self._tell_apart(path, entries))
         self._check()
-        return [self._naming.entry(entry) for entry in listed]
+        return entries
 
     async def read(self, path: Path, offset: int, size: int) -> bytes:
         if not size or offset >= MAX_FILE_SIZE:
@@ -247,7 +254,7 @@ class RemoteVolume:
     def _file(self, path: Path) -> RemoteFile:
         key = self._naming.path_key(path)
         if key not in self._files:
-            self._files[key] = RemoteFile(self._session, self._naming.encode(path))
+            self._files[key] = RemoteFile(self._session, path, self._naming.encode(path))
         if not self._tidying:
             self._tidying = True
             self._session.nursery.start_soon(self._tidy_until_idle)
@@ -343,13 +350,17 @@ class RemoteVolume:
         async def job() -> None:
             # Many servers refuse to move an open file.
             for key in (*self._open_under(source), *self._open_under(target)):
-                await self._commit(key)
+                await self._commit(self._files[key].path)
             await self._changes.check_new(target)
+            self._naming.carry_twins(source, target)
             await action(source, target, is_dir, replace)
 
         guard = self._guard()
+        if source != target and self._naming.may_be_one(source, target):
+            await self.list(source[:-1])  # only a listing shows whether they are twins
         for key in (*self._open_under(source), *self._open_under(target)):
-            await self.commit(key)
+            if file := self._files.get(key):
+                await self.commit(file.path)
         await self._change(source, job, is_dir=is_dir, guard=guard)
 
     async def _commit(self, path: Path) -> None:
@@ -375,6 +386,17 @@ class RemoteVolume:
             raise Refused(dated.error)
         stamp = None if dated.error else decode_stamp(dated.date, dated.time)
         return make_entry(path[-1], found.attributes, found.size, stamp)
+
+    async def _tell_apart(self, folder: Path, entries: builtins.list[Entry]) -> None:
+        """Give twins a handle each, and fail if the server takes both names for one of them."""
+        sets = self._naming.note_twins(folder, entries)
+        self._files = {self._naming.path_key(file.path): file for file in self._files.values()}
+        for first, *others in sets:
+            for twin in (each for each in others if each.size != first.size):
+                one, other = [await self._stat((*folder, each.name)) for each in (first, twin)]
+                if one and other and one.size == other.size:
+                    reason = f"the server cannot tell {first.name!r} from {twin.name!r}; rename one"
+                    raise OSError(errno.EIO, reason, "/" + "/".join(folder))
 
     async def _confirm_presence(self) -> None:
         if self.gone or await volumes.root_attributes(self._session, self.volume.name) is None:

@@ -11,6 +11,7 @@ import trio
 from canfs.isobus.client.errors import Refused
 from canfs.isobus.client.session import Session
 from canfs.isobus.protocol.codes import REMOVAL_HOLD, ErrorCode, VolumeMode, VolumeState
+from canfs.isobus.protocol.paths import volume_keys
 from canfs.isobus.protocol.requests import GetVolumeStatus
 from canfs.isobus.protocol.responses import VolumeStatus
 from canfs.tasks import Signal, open_service_nursery
@@ -42,6 +43,9 @@ class Tenancy:
         self._leaving = False
         self._barred_until = -math.inf
         self._verdict = Signal()
+
+    def is_named_in(self, status: VolumeStatus) -> bool:
+        return not volume_keys(self._name).isdisjoint(volume_keys(status.volume))
 
     async def report(self, in_use: bool) -> None:
         """Tell the server, if that is news to it. Needs the turn."""

@@ -1,9 +1,11 @@
 """The parts of one connection to one server, wired together."""
 
 from collections import deque
+from dataclasses import replace
 
 import trio
 
+from canfs.isobus.client.charset import LosslessRules
 from canfs.isobus.client.discovery import Lookout, Server
 from canfs.isobus.client.exchange import Exchange
 from canfs.isobus.client.extension import Extension
@@ -50,6 +52,7 @@ class Session:
         self.listings = 0
         """How many folders are open for listing."""
         self._moved: deque[tuple[float, int]] = deque()
+        self._charset = options.charset
         self._lookout = lookout
         self._life = trio.CancelScope()
         lookout.listeners.append(self._on_message)
@@ -66,7 +69,8 @@ class Session:
         return sum(count for _, count in self._moved) / _RATE_SECONDS
 
     def name_rules(self, *, long_names: bool = True) -> NameRules:
-        return NameRules.between(self.version, LATEST_VERSION, long_names=long_names)
+        rules = LosslessRules.between(self.version, LATEST_VERSION, long_names=long_names)
+        return replace(rules, encoding=self._charset or rules.encoding)
 
     def count_bytes(self, count: int) -> None:
         now = trio.current_time()

@@ -5,10 +5,11 @@ from contextlib import suppress
 from canfs.isobus.client.errors import Refused
 from canfs.isobus.client.handles import Handle
 from canfs.isobus.client.listing import read_folder
+from canfs.isobus.client.naming import reachable
 from canfs.isobus.client.session import Session
 from canfs.isobus.protocol.codes import SPACE_UNIT, Access, Attributes, ErrorCode
 from canfs.isobus.protocol.entries import DirectoryEntry
-from canfs.isobus.protocol.names import InvalidName, NameRules, fold
+from canfs.isobus.protocol.names import fold
 from canfs.isobus.protocol.paths import SEPARATOR, VOLUME_LIST, build_path, volume_of
 from canfs.isobus.protocol.requests import (
     ChangeCurrentDirectory,
@@ -75,8 +76,7 @@ async def list_volumes(session: Session) -> dict[str, Attributes]:
         return volume_name(session, entry.name)
 
     with suppress(Refused):  # not every server has the list
-        listed = await read_folder(session, VOLUME_LIST.encode(), name_of, limit=255)
-        names += [name for entry in listed if (name := name_of(entry))]
+        names += await read_folder(session, VOLUME_LIST.encode(), name_of, limit=255)
 
     async def inspect() -> dict[str, Attributes]:
         distinct = {fold(name): name for name in names}.values()
@@ -88,11 +88,12 @@ async def list_volumes(session: Session) -> dict[str, Attributes]:
 
 def volume_name(session: Session, path: bytes) -> str | None:
     """The volume that a path or name from the server starts with, if that is a valid name."""
-    rules = NameRules(session.name_rules().encoding)
-    try:
-        return rules.check(volume_of(rules.decode(path.rstrip(b"\0"))))
-    except InvalidName:
-        return None
+    name = volume_of(session.name_rules().decode(path.rstrip(b"\0")))
+    return name if is_volume_name(session, name) else None
+
+
+def is_volume_name(session: Session, name: str) -> bool:
+    return reachable(session.name_rules()).allows(name)
 
 
 def _root(session: Session, name: str) -> bytes:

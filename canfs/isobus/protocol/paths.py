@@ -1,8 +1,11 @@
 """Paths (A.2.3): building the one unambiguous spelling, and reading every other."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+
+from canfs.isobus.protocol.names import fold
 
 SEPARATOR = "\\"
 VOLUME_LIST = "\\\\"
@@ -72,3 +75,15 @@ def build_path(volume: str | None, names: Sequence[str] = (), *, folder: bool = 
 def volume_of(text: str) -> str:
     """The volume in `NAME`, `\\\\NAME` or a longer path. Empty for the volume list."""
     return text.lstrip(SEPARATOR).partition(SEPARATOR)[0]
+
+
+def volume_keys(path: bytes) -> set[str]:
+    """What a Volume Status may mean, for comparing two. Empty if it names no volume.
+
+    One broadcast serves clients of every version, so it may be in either encoding.
+    """
+    path = path.rstrip(b"\0")
+    readings = [path.decode("latin-1")]
+    with suppress(UnicodeError):
+        readings.append(path.decode())
+    return {fold(volume_of(text)) for text in readings} - {""}

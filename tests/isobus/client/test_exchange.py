@@ -62,11 +62,12 @@ async def test_nothing_is_repeated_while_the_server_is_busy(autojump_clock):
         assert rig.client.status().retries == 0
 
 
-async def test_a_nack_means_not_supported(autojump_clock):
+@pytest.mark.parametrize("function", [0x33, 0xFF])
+async def test_a_nack_means_not_supported(autojump_clock, function):
     async with open_rig(Terminal(files={"F": b""})) as rig:
         store, node = await rig.client.store(), rig.terminal.node
         (client,) = node.peers
-        rig.terminal.after = lambda request, answer: node.nack(0xAA00, client, 0x33)
+        rig.terminal.after = lambda request, answer: node.nack(0xAA00, client, function)
         with pytest.raises(OSError, match="not supported"):
             await store.set_flags(FILE, is_dir=False, hidden=True)
         assert rig.client.status().retries == 0

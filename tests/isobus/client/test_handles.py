@@ -6,6 +6,7 @@ from tests.isobus.client.test_exchange import lose_one_answer
 from tests.support.rig import open_rig, open_server_rig
 from tests.support.stores import get, noise, put
 from tests.support.terminal import Quirks, Terminal
+from tests.support.terminal.commands import Client
 
 A, B, C = ("A",), ("B",), ("C",)
 FILES = {"A": b"aaaa", "B": b"bbbb", "C": b"cccc"}
@@ -135,6 +136,35 @@ async def test_handles_left_by_a_crashed_run_are_shed(autojump_clock, phase):
         rig.adapter.plug_in()
         async with rig.open_client() as client:
             assert await (await client.store()).open_for_writing(A) == 5
+
+
+async def test_another_clients_handle_never_stops_our_keepalive(autojump_clock):
+    async with open_rig(Terminal(files=FILES)) as rig:
+        await (await rig.client.store()).write(A, 0, b"x")
+        async with rig.open_client(identity=2) as second:
+            store = await second.store()
+            await store.write(B, 0, b"y")
+            with rig.counting() as log:
+                with pytest.raises(PermissionError):
+                    await store.open_for_writing(A)
+                await trio.sleep(10)
+            assert len(rig.terminal.handles) == 2
+        beats = {}
+        for time, frame in log:
+            if frame.identifier >> 8 == 0x1CAAF8 and frame.data[0] == 0:
+                beats.setdefault(frame.identifier, []).append(time)
+        assert [len(times) >= 5 for times in beats.values()] == [True, True]
+
+
+async def test_a_file_that_we_held_as_another_client_is_waited_for(autojump_clock):
+    async with open_rig(Terminal(files=FILES)) as rig:
+        store = await rig.client.store()
+        await store.write(A, 4, b"!")
+        (held,) = rig.terminal.handles.values()
+        held.client = rig.terminal._clients[0x01] = Client(heard=trio.current_time() - 1)
+        with pytest.raises(WritesLost):
+            await store.commit(A)
+        assert await store.open_for_writing(A) == 5
 
 
 async def test_leaving_closes_every_file_even_when_cancelled(autojump_clock):

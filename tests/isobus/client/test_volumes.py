@@ -91,41 +91,39 @@ async def test_eject(autojump_clock):
             await rig.client.eject("Flash")
 
 
-@pytest.mark.parametrize(
-    ("kind", "name", "outcome"),
-    [
-        ("v4", "Süd ☃", "Süd ☃"),
-        ("v4", "~", "~"),
-        ("v3", "Süd", "Süd"),
-        ("8.3", "field.xml", "FIELD.XML"),
-        ("v3", "~", "Invalid argument"),
-        ("v3", "☃", "Invalid argument"),
-        ("v4", "a*", "Invalid argument"),
-        ("v4", "a\\b", "Invalid argument"),
-        ("v2", "x" * 32, "name too long"),
-        ("8.3", "toolongname", "name too long"),
-    ],
-)
-async def test_a_name_is_stored_exactly_or_refused(autojump_clock, kind, name, outcome):
-    async with open_rig(Terminal(kind)) as rig:
+@pytest.mark.parametrize("name", [b"S\xfcd", b"\xff\xfe", b"a*", b"E82C-0533x"])
+async def test_another_volumes_removal_leaves_ours_untouched(autojump_clock, name):
+    async with open_rig(Terminal(files={"A": b"1"})) as rig:
         store = await rig.client.store()
-        if outcome.upper() == name.upper():
-            await put(store, (name,), b"")
-            assert [store.spelling(name)] == list(rig.terminal.stick.tree()) == [outcome]
-        else:
-            with pytest.raises(OSError, match=outcome):
-                store.spelling(name)
+        await rig.terminal.node.send(0xAB00, 0xFF, bytes([2, 3, 0, 0, len(name), 0]) + name)
+        await trio.sleep(1)
+        assert await get(store, A) == b"1"
 
 
-async def test_a_name_that_fat_would_alter_is_usable_but_never_made(autojump_clock, tmp_path):
-    (tmp_path / "a<b").write_bytes(b"1")
-    async with open_rig(Served(tmp_path)) as rig:
+async def test_our_volumes_removal_is_understood_in_an_older_encoding(autojump_clock):
+    async with open_rig(Terminal(sticks=[Stick("Süd")])) as rig:
         store = await rig.client.store()
-        await put(store, (store.spelling("a<b"),), b"2")
-        for make in store.empty, store.mkdir:
-            with pytest.raises(OSError, match="Invalid argument"):
-                await make(("dot.",))
-        assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"a<b": b"2"}
+        rig.terminal.pull()
+        await trio.sleep(1)
+        assert store.gone
+
+
+async def test_news_of_another_volume_is_no_answer_to_eject(autojump_clock):
+    async with open_rig(Terminal(sticks=[Stick("A"), Stick("B")])) as rig:
+        await rig.client.store()
+        rig.bus.drop = lambda frame: frame.identifier >> 16 == 0x1CAA and frame.data[0] == 2
+        rig.terminal.pull(rig.terminal.sticks[1])
+        with pytest.raises(OSError, match="cannot eject"):
+            await rig.client.eject("A")
+
+
+async def test_a_current_directory_without_its_volume(autojump_clock):
+    sticks = [Stick("USB", {"A": b"1"}, 2**20), Stick("Flash", removable=False)]
+    async with open_rig(Terminal("strict-v2", sticks=sticks)) as rig:
+        assert await rig.client.volumes() == ["USB", "Flash"]
+        await (await rig.client.store("Flash")).space()
+        store = await rig.client.store()
+        assert (store.volume.name, (await store.space()).total) == ("USB", 2**20)
 
 
 async def test_the_manufacturer_code_opens_its_own_folder_only(autojump_clock, tmp_path):
@@ -136,13 +134,6 @@ async def test_the_manufacturer_code_opens_its_own_folder_only(autojump_clock, t
         with pytest.raises(PermissionError):
             await store.mkdir(("MCMC0078",))
     assert (tmp_path / "MCMC0077" / "A").read_bytes() == b"ours"
-
-
-async def test_a_hostile_listing_is_cleaned(autojump_clock):
-    bad = [b".", b"..", b"", b"../x", b"a\0b", b"a\\b", b"\xff", b"ok", b"OK", b"ok"]
-    async with open_rig() as rig:
-        rig.terminal.listing_hook = lambda path, entries: map(Listed, bad)
-        assert await names(await rig.client.store()) == ["ok"]
 
 
 @pytest.mark.parametrize("name", [lambda n: b"same", lambda n: b"%d" % n], ids=["same", "new"])

@@ -98,7 +98,7 @@ class Commands:
         self.client = client
         self.request = request
         both_new = self.quirks.version >= 4 and 4 <= client.version < 0xFF
-        self.encoding = "utf-8" if both_new else "latin-1"
+        self.encoding = self.quirks.charset or ("utf-8" if both_new else "latin-1")
 
     def answer(self):
         request, rest = self.request, b""
@@ -115,7 +115,8 @@ class Commands:
 
     def get_directory(self, _):
         names = self._current()
-        path = ("\\\\" + "\\".join(names)).encode(self.encoding, "replace") if names else b""
+        shown = ["", *names] if self.quirks.directory_has_volume else names[1:]
+        path = ("\\" + "\\".join(shown)).encode(self.encoding, "replace") if names else b""
         try:
             stick = self.terminal.volume(names[0] if names else "")
         except Refused as refusal:

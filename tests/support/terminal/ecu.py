@@ -95,7 +95,8 @@ class Terminal(Powered):
         self.forget(keep)
 
     def insert(self, stick, announce=True, place=None):
-        stick.fit(self.now, str if self.quirks.case_sensitive else str.upper)
+        fold = str.upper if self.quirks.version >= 4 else paths.upper_a_to_z
+        stick.fit(self.now, str if self.quirks.case_sensitive else fold)
         self.sticks.insert(len(self.sticks) if place is None else place, stick)
         self._pulled.discard(stick.name.upper())
         if announce:

@@ -18,7 +18,7 @@ END_OF_FILE = 45
 TAN_ERROR = 46
 MALFORMED = 47
 
-_NOT_ON_FAT = re.compile(r'[\x00-\x1f\x7f-\x9f\\/:*?"<>|]')
+_NOT_ON_FAT = re.compile(r'[\x00-\x1f\x7f\\/:*?"<>|]')
 _SHORT_CHARACTER = r"[A-Za-z0-9!#$%&'()@^_`{}~-]"
 _SHORT_NAME = re.compile(rf"{_SHORT_CHARACTER}{{1,8}}(\.{_SHORT_CHARACTER}{{1,3}})?")
 
@@ -71,7 +71,13 @@ def stored_name(name, quirks, encoding, error):
         return name.upper()
     if _NOT_ON_FAT.search(name) or len(name.encode(encoding)) > (31 if quirks.version < 3 else 254):
         raise Refused(error)
-    return name
+    if quirks.plain_first_letter and not re.match(r"[0-9A-Za-z_]", name):
+        raise Refused(error)
+    return upper_a_to_z(name) if quirks.upper_case else name
+
+
+def upper_a_to_z(name):
+    return re.sub(r"[a-z]+", lambda letters: letters[0].upper(), name)
 
 
 def matches(pattern, name):

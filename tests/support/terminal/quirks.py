@@ -10,6 +10,14 @@ class Quirks:
     short_names: bool = False
     """Upper-case 8.3 names only."""
     case_sensitive: bool = False
+    charset: str | None = None
+    """What it encodes names in, whatever its version says."""
+    upper_case: bool = False
+    """Stores long names with a to z in upper case (2011 A.1)."""
+    plain_first_letter: bool = False
+    """A name must start with a letter, a digit or `_` (2007 A.2.2.2)."""
+    directory_has_volume: bool = True
+    """Or the current directory is given as `\\DIR` (2007 C.2.2.1)."""
     etp: str = "works"
     """Or "refused" with an abort, or "ignored". Either way an answer is at most one TP message."""
     big_read_error: int = 0
@@ -38,6 +46,10 @@ KINDS = {
     "v3-truncates": Quirks(version=3),
     "v2": Quirks(version=2, truncates=False),
     "8.3": Quirks(version=3, short_names=True, truncates=False),
+    "upper-case": Quirks(version=3, upper_case=True, truncates=False),
+    "strict-v2": Quirks(
+        version=2, plain_first_letter=True, directory_has_volume=False, truncates=False
+    ),
     "case-sensitive": Quirks(case_sensitive=True),
     "refuses-etp": Quirks(etp="refused"),
     "ignores-etp": Quirks(etp="ignored"),
