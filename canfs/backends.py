@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from canfs.isobus.client.options import ClientOptions as IsobusClientOptions
     from canfs.isobus.link.options import NodeOptions
     from canfs.isobus.link.port import Bus
+    from canfs.psion.client.options import ClientOptions as PsionClientOptions
+    from canfs.psion.port import SerialLine
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,10 @@ class LineOptions:
 
     def allow_only(self, *names: str, on: str) -> None:
         """Refuse by name any other option that the user chose. `on` is such as "a Psion"."""
-        for name in self.given(*(each.name for each in fields(self) if each.name not in names)):
+        self.refuse(*(each.name for each in fields(self) if each.name not in names), on=on)
+
+    def refuse(self, *names: str, on: str) -> None:
+        for name in self.given(*names):
             flag = ("no-" if getattr(self, name) is False else "") + name.replace("_", "-")
             raise BadOption(f"--{flag} means nothing on {on}; leave it out")
 
@@ -75,12 +80,17 @@ class ServerOptions(LineOptions):
     protocol_version: int | None = None
     case_sensitive: bool = False
     allow_initialize: bool = False
+    variant: str | None = None
 
 
 def open_source(
     bus: str | can.BusABC, options: ClientOptions, *, wait: bool = False
 ) -> AbstractAsyncContextManager[Source]:
     """Entering waits for no server. With `wait`, even an adapter that is missing is no error."""
+    if line := _psion_line(bus):
+        from canfs.psion.client import client as psion
+
+        return psion.open_client(line, _psion_client_options(options), wait=wait)
     from canfs.isobus.client.client import open_client
 
     return open_client(_can_bus(bus, options), _isobus_client_options(options), wait=wait)
@@ -88,6 +98,10 @@ def open_source(
 
 async def scan(bus: str | can.BusABC, options: ClientOptions) -> list[ServerReport]:
     """Every server on the line, with its volumes. If there is none, raises what to check."""
+    if line := _psion_line(bus):
+        from canfs.psion.client import client as psion
+
+        return await psion.scan(line, _psion_client_options(options))
     from canfs.isobus.client.scan import scan
 
     return await scan(_can_bus(bus, options), _isobus_client_options(options))
@@ -100,6 +114,13 @@ async def serve(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve a folder for each volume name, until cancelled. The first is the primary volume."""
+    if line := _psion_line(bus):
+        from canfs.psion.server.device import DeviceOptions, run_device
+
+        options.allow_only("variant", "bitrate", "read_only", on="a Psion")
+        device = DeviceOptions(**options.given("variant", "bitrate", "read_only"))
+        return await run_device(line, volumes, device, task_status=task_status)
+    options.refuse("variant", on="ISOBUS")
     from canfs.isobus.protocol.codes import LATEST_VERSION
     from canfs.isobus.server import ServerConfig, run_server
 
@@ -110,6 +131,22 @@ async def serve(
     )
     node = _node_options(options)
     await run_server(_can_bus(bus, options), config, node, task_status=task_status)
+
+
+def _psion_line(bus: str | can.BusABC) -> SerialLine | None:
+    if not (isinstance(bus, str) and bus.startswith("psion:")):
+        return None
+    from canfs.psion.port import SerialLine
+
+    return SerialLine(bus.removeprefix("psion:"))
+
+
+def _psion_client_options(options: ClientOptions) -> PsionClientOptions:
+    from canfs.psion.client.options import ClientOptions
+
+    # It takes no shortcut of its own, but those above a store heed the option too.
+    options.allow_only("bitrate", "timeout", "max_message", "shortcuts", on="a Psion")
+    return ClientOptions(**options.given("bitrate", "timeout", "max_message"))
 
 
 def _can_bus(bus: str | can.BusABC, options: LineOptions) -> Bus:

@@ -1,4 +1,4 @@
-"""`canfs serve`: make folders an ISOBUS file server."""
+"""`canfs serve`: make folders the volumes of a file server."""
 
 import os
 from functools import partial
@@ -21,7 +21,8 @@ from canfs.tasks import open_service_nursery
 Examples:
   canfs serve can0 /srv/usb
   canfs serve can0 USB=/media/stick MAPS=/srv/maps
-  canfs serve can0 /srv/usb --read-only --protocol-version 3"""
+  canfs serve can0 /srv/usb --read-only --protocol-version 3
+  canfs serve psion:/dev/ttyUSB0 ~/psion --variant sibo"""
 )
 @options.bus_argument
 @click.argument("folders", nargs=-1, required=True, metavar="[NAME=]FOLDER...", type=click.Path())
@@ -35,6 +36,11 @@ Examples:
 @click.option("--case-sensitive", is_flag=True, help="Tell A.TXT from a.txt, unlike FAT.")
 @click.option(
     "--allow-initialize", is_flag=True, help="Let clients erase a volume with Initialize Volume."
+)
+@click.option(
+    "--variant",
+    type=click.Choice(["epoc", "sibo"], case_sensitive=False),
+    help="The kind of Psion to play: a Series 5 or a Series 3.  [default: epoc]",
 )
 @options.node_flags
 @options.verbose_flag

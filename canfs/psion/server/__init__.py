@@ -1,0 +1,1 @@
+"""Plays a Psion, with a local folder for each drive."""
