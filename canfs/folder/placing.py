@@ -16,8 +16,11 @@ def spare_name() -> str:
 
 def is_same_entry(item: Item, other: Item) -> bool:
     """Two spellings of one name, as opposed to two hard links. On FAT `a.` spells `a` too."""
-    fold = item.folder.fold or str.casefold  # the medium may fold where the server does not
-    if fold(item.name) != fold(other.name) and item.identity != other.identity:
+    folds = (item.folder.fold or str, str.casefold)  # the medium may fold where the server does not
+    if (
+        all(fold(item.name) != fold(other.name) for fold in folds)
+        and item.identity != other.identity
+    ):
         return False
     if item.folder.item().identity != other.folder.item().identity:
         return False

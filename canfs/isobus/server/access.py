@@ -50,17 +50,18 @@ class FileAccess:
 
     def seek(self, client: Client, request: requests.Seek) -> responses.SeekResponse:
         opened = self._handles.get(client, request.handle)
-        return responses.SeekResponse(opened.seek(request.whence, request.offset))
+        try:
+            return responses.SeekResponse(opened.seek(request.whence, request.offset))
+        except Refused as refusal:  # with error 45 the position counts (B.9)
+            return responses.SeekResponse(opened.position, error=refusal.code)
 
     def read(self, client: Client, request: requests.Read) -> responses.ReadResponse:
         opened = self._handles.get(client, request.handle)
         if isinstance(opened, OpenFile):
             data = opened.read(request.count)
             return responses.ReadResponse(len(data), data)
-        hidden_too = request.report_hidden is ReportHidden.YES
-        if self._config.version >= 4:
-            hidden_too = opened.counts_hidden or (hidden_too and not client.is_current)
-        entries = opened.read(request.count, hidden_too=hidden_too)
+        asked = request.report_hidden is ReportHidden.YES and not client.is_current
+        entries = opened.read(request.count, hidden_too=opened.shows_hidden or asked)
         return responses.ReadResponse(len(entries), b"".join(entries))
 
     def write(self, client: Client, request: requests.Write) -> responses.WriteResponse:
@@ -95,7 +96,7 @@ class FileAccess:
             file, attributes = self._reach(client, request, place, folder)
             try:
                 handle = self._handles.add(file)
-                self._position(file, request.flags)
+                _position(file, request)
             except BaseException:
                 self._handles.take(lambda other: other is file)
                 file.close()
@@ -110,6 +111,8 @@ class FileAccess:
         if item is not None:
             # Part of a file beyond the protocol's reach would pass for the whole.
             deny_if(item.status.st_size > MAX_SIZE)
+            if item.status.st_size and _may_empty(request):
+                client.require_version()
             attributes = View(client, place.volume).attributes(item)
             local = DurableFile.open(item, mode)
         elif OpenFlags.CREATE in request.flags:
@@ -123,15 +126,9 @@ class FileAccess:
             local,
             request.access,
             exclusive=OpenFlags.EXCLUSIVE in request.flags,
-            appends=OpenFlags.APPEND in request.flags and self._config.version >= 4,
+            appends=OpenFlags.APPEND in request.flags and client.is_current,
         )
         return file, attributes
-
-    def _position(self, file: OpenFile, flags: OpenFlags) -> None:
-        if OpenFlags.APPEND in flags:
-            file.seek(Whence.END, 0)
-        elif file.access is Access.WRITE and self._config.version >= 4:
-            file.empty()
 
     def _open_listing(
         self, client: Client, request: requests.Open, route: Route
@@ -140,8 +137,10 @@ class FileAccess:
         if creates and route.parts:
             self._make_folder(self._places.at(route))
         volume, entries, attributes = self._search(client, route, whole=creates)
-        counts_hidden = OpenFlags.REPORT_HIDDEN in request.flags or self._config.version < 4
-        handle = self._handles.add(OpenListing(client, volume, entries, counts_hidden))
+        shows_hidden = OpenFlags.REPORT_HIDDEN in request.flags and self._config.version >= 4
+        counts_hidden = shows_hidden or not client.is_current
+        listing = OpenListing(client, volume, entries, counts_hidden, shows_hidden)
+        handle = self._handles.add(listing)
         return responses.OpenResponse(handle, attributes)
 
     def _make_folder(self, place: Place) -> None:
@@ -149,7 +148,7 @@ class FileAccess:
             deny_if(place.volume.read_only)
             with (
                 self._places.holding(place),
-                place.volume.root() as root,
+                place.root() as root,
                 root.walk(place.names, create=True),
             ):
                 pass
@@ -159,9 +158,9 @@ class FileAccess:
             return self._list(client, route.parts, lambda name: True)
         *parents, last = route.parts
         if has_wildcard(last):
-            matches = matcher(last, case_sensitive=self._config.case_sensitive)
+            matches = matcher(last, str if self._config.case_sensitive else client.rules.fold)
             return self._list(client, tuple(parents), matches)
-        if self._config.version < 4:
+        if not client.is_current:
             return self._list(client, route.parts, lambda name: True)
         # With no separator after it, a name is a pattern that finds just itself (C.3.2.2).
         place = self._places.at(route)
@@ -178,9 +177,21 @@ class FileAccess:
         if not parts:
             volumes = (v for v in self._places.volumes if v.present and matches(v.name))
             return None, [volume_entry(client, v) for v in volumes], VOLUME_LIST_ATTRIBUTES
-        place = self._places.at(Route(parts, is_folder=True))
+        place = self._places.at(Route(client.rules, parts, is_folder=True))
         view = View(client, place.volume)
         room = self._handles.room_for_entries(client)
         with place.item() as item:
             entries = view.listing(item, matches, room)
             return place.volume, entries, view.attributes(item)
+
+
+def _may_empty(request: requests.Open) -> bool:
+    """Version 4 says that it does (C.3.2.2). Older clients count on the content."""
+    return request.access is Access.WRITE and OpenFlags.APPEND not in request.flags
+
+
+def _position(file: OpenFile, request: requests.Open) -> None:
+    if OpenFlags.APPEND in request.flags:
+        file.seek(Whence.END, 0)
+    elif _may_empty(request) and file.owner.is_current:
+        file.empty()

@@ -8,7 +8,7 @@ from canfs.isobus.protocol.names import InvalidName, NameRules, folder_owner
 
 
 class VersionNeeded(Exception):
-    """A name's encoding hangs on the client's version, not heard yet. Nothing was changed."""
+    """What a request means hangs on the client's version, not heard yet. Nothing was changed."""
 
 
 @dataclass(eq=False)
@@ -18,6 +18,10 @@ class Client:
     version: int | None = None
     directory: tuple[str, ...] | None = None
     """Volume and names; `()` is the volume list. None until the primary volume is there."""
+    requests: int = 0
+    """How many it has had carried out, the present one included."""
+    restarted_at: int = 0
+    """The request before which it seems to have restarted. See `restarts`."""
 
     @property
     def rules(self) -> NameRules:
@@ -26,12 +30,12 @@ class Client:
 
     @property
     def is_current(self) -> bool:
-        """Whether it has said that it follows version 4."""
-        return self.version is not None and 4 <= self.version != UNSTATED_VERSION
+        """Whether both sides follow version 4. Where editions differ, the older one's holds."""
+        return self.rules.unicode
 
     def decode(self, path: bytes) -> str:
         if not path.isascii() and _is_utf8(path):
-            self._require_version()
+            self.require_version()
         return self.rules.decode(path)
 
     def encode(self, text: str) -> bytes:
@@ -39,15 +43,15 @@ class Client:
         return self.rules.encode(text)
 
     def prepare_to_send(self, text: str) -> None:
-        if not text.isascii():
-            self._require_version()
+        if not (text.isascii() and text.isprintable()):
+            self.require_version()
 
     def is_barred_from(self, name: str) -> bool:
         """Whether `name`, at a volume's root, is another manufacturer's folder."""
         owner = folder_owner(name)
         return owner is not None and (self.name is None or owner != self.name.manufacturer)
 
-    def _require_version(self) -> None:
+    def require_version(self) -> None:
         if self.version is None and self.server_version >= 4:
             raise VersionNeeded
 

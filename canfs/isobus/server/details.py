@@ -9,6 +9,7 @@ from canfs.isobus.protocol import requests, responses
 from canfs.isobus.protocol.codes import MAX_SIZE, SPACE_UNIT, ErrorCode
 from canfs.isobus.protocol.paths import SEPARATOR, VOLUME_LIST
 from canfs.isobus.protocol.stamps import encode_stamp
+from canfs.isobus.server.aliases import alias
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.errors import Refused, about_destination, code_for, deny_if
 from canfs.isobus.server.listings import VOLUME_LIST_ATTRIBUTES, View
@@ -27,7 +28,8 @@ class Details:
         if not parts:
             return responses.CurrentDirectoryResponse(path=path)
         try:
-            with self._places.at(Route(parts, is_folder=True)).item() as item, item.entered() as at:
+            place = self._places.at(Route(client.rules, parts, is_folder=True))
+            with place.item() as item, item.entered() as at:
                 space = os.fstatvfs(at.fd)
         except Refused as refusal:
             return responses.CurrentDirectoryResponse(path=path, error=refusal.code)
@@ -49,7 +51,7 @@ class Details:
             else:
                 parts = self._places.route(client, request.path).parts
             if parts:
-                parts = _as_stored(self._places.at(Route(parts, is_folder=True)))
+                parts = _as_stored(self._places.at(Route(client.rules, parts, is_folder=True)))
         client.directory = parts
         return responses.ChangeDirectoryResponse()
 
@@ -59,7 +61,7 @@ class Details:
         route = self._places.route(client, request.path)
         if not route.parts:
             count = sum(volume.present for volume in self._places.volumes)
-            size = count if client.server_version >= 4 else 0
+            size = count if client.is_current else 0
             return responses.AttributesResponse(VOLUME_LIST_ATTRIBUTES, size)
         place = self._places.at(route)
         view = View(client, place.volume)
@@ -83,7 +85,7 @@ class Details:
     ) -> responses.DateTimeResponse:
         place = self._places.locate(client, request.path)
         with place.item() as item:
-            deny_if(not place.names and client.server_version >= 4)
+            deny_if(not place.names and client.is_current)
             return responses.DateTimeResponse(*encode_stamp(item.status.st_mtime))
 
     def _has_volume(self, client: Client) -> bool:
@@ -97,9 +99,9 @@ def _as_stored(place: Place) -> tuple[str, ...]:
     """The path of an existing folder, in the spelling that listings show."""
     parts = [place.volume.name]
     with ExitStack() as stack:
-        folder = stack.enter_context(place.volume.root())
+        folder = stack.enter_context(place.root())
         for name in place.names:
             item = folder.get(name)
             folder = stack.enter_context(item.entered())
-            parts.append(item.name)
+            parts.append(alias(item.name, place.rules))
     return tuple(parts)

@@ -44,6 +44,12 @@ class OpenFile:
     exclusive: bool
     appends: bool
     position: int = 0
+    last_request: int = 0
+    """The owner's latest request about it, by number."""
+
+    def gives_way_to(self, client: Client) -> bool:
+        """Whether `client` holds it from before a restart, and so can never close it."""
+        return self.owner is client and self.last_request < client.restarted_at
 
     @property
     def identity(self) -> Identity:
@@ -99,13 +105,21 @@ class OpenListing:
     entries: list[Listed]
     counts_hidden: bool
     """Whether Seek's positions count hidden entries."""
+    shows_hidden: bool
+    """Whether Open asked for them."""
+    last_request: int = 0
     _next: int = 0
 
+    @property
+    def position(self) -> int:
+        return bisect_left(self._stops(), self._next)
+
+    def _stops(self) -> list[int]:
+        return [i for i, entry in enumerate(self.entries) if self.counts_hidden or not entry.hidden]
+
     def seek(self, whence: Whence, offset: int) -> int:
-        stops = [
-            i for i, entry in enumerate(self.entries) if self.counts_hidden or not entry.hidden
-        ]
-        position = _sought(bisect_left(stops, self._next), len(stops), whence, offset)
+        stops = self._stops()
+        position = _sought(self.position, len(stops), whence, offset)
         self._next = stops[position - 1] + 1 if position else 0
         return position
 
@@ -149,14 +163,17 @@ class Handles:
         with self._lock:
             return list(self._open.values())
 
-    def files(self) -> list[OpenFile]:
-        return [opened for opened in self.all() if isinstance(opened, OpenFile)]
+    def files(self, client: Client) -> list[OpenFile]:
+        """Those that can stand in `client`'s way."""
+        files = (opened for opened in self.all() if isinstance(opened, OpenFile))
+        return [file for file in files if not file.gives_way_to(client)]
 
     def get(self, client: Client, handle: int) -> Opened:
         opened = self._open.get(handle)
         if opened is None:
             raise Refused(ErrorCode.INVALID_HANDLE)
         deny_if(opened.owner is not client)
+        opened.last_request = client.requests
         return opened
 
     def room_for_entries(self, client: Client) -> int:
@@ -178,6 +195,8 @@ class Handles:
                 self._promised -= 1
 
     def add(self, opened: Opened) -> int:
+        opened.last_request = opened.owner.requests
+        _close_each(self.take(lambda old: _replaces(opened, old)))
         with self._lock:
             if opened.volume and not opened.volume.present:
                 raise Refused(ErrorCode.MEDIA_NOT_PRESENT)
@@ -210,6 +229,10 @@ def _close_each(abandoned: list[Opened]) -> None:
         except OSError as error:
             where = opened.volume and opened.volume.folder
             logger.warning("a file left open in %s could not be saved: %s", where, error.strerror)
+
+
+def _replaces(new: Opened, old: Opened) -> bool:
+    return isinstance(old, OpenFile) and old.gives_way_to(new.owner) and _clash(new, old)
 
 
 def _clash(new: Opened, old: Opened) -> bool:

@@ -37,7 +37,7 @@ class FileHandling:
         place = self._places.locate(client, request.path)
         deny_if(not place.names or place.volume.read_only)
         with self._places.holding(place), place.item() as item:
-            self._check_deletion(item, request.mode)
+            self._check_deletion(client, item, request.mode)
             remove_tree(item)
             item.folder.sync()
         return responses.DeleteResponse()
@@ -54,11 +54,11 @@ class FileHandling:
                 target = replace(target, names=(*target.names, item.name))
         deny_if(not target.names or client.is_barred_from(target.names[0]))
         with self._places.holding(source, target), source.item() as item, about_destination():
-            self._check_source(item, request.mode)
-            keys = self._places.key(source), self._places.key(target)
-            deny_if(overlap(*keys) and keys[0] != keys[1])
+            self._check_source(client, item, request.mode)
+            paths = [(place.volume.name, *place.names) for place in (source, target)]
+            deny_if(overlap(*paths) and paths[0] != paths[1])
             with target.parent(create=True) as folder:
-                self._transfer(item, source, folder, target, request.mode)
+                self._transfer(client, item, source, folder, target, request.mode)
         return responses.MoveResponse()
 
     def initialize(
@@ -67,7 +67,7 @@ class FileHandling:
         deny_if(not self._config.allow_initialize or self._config.read_only)
         # A path to a folder must not be taken for its whole volume.
         name = client.rules.check(client.decode(request.volume).strip(SEPARATOR))
-        place = self._places.at(Route((name,), is_folder=True))
+        place = self._places.at(Route(client.rules, (name,), is_folder=True))
         volume = place.volume
         with self._places.holding(place), volume.root() as root:
             deny_if(VolumeFlags.OVERWRITE not in request.flags or volume.read_only)
@@ -78,16 +78,17 @@ class FileHandling:
                 raise Refused(ErrorCode.INVALID_LENGTH)
             items = list(root.items())
             for item in items:
-                self._check_deletion(item, Handling.FORCE | Handling.RECURSIVE)
+                self._check_deletion(client, item, Handling.FORCE | Handling.RECURSIVE)
             for item in items:
                 remove_tree(item)
             root.sync()
         return responses.InitializeResponse(volume.attributes | Attributes.DIRECTORY)
 
-    def _check_deletion(self, top: Item, mode: Handling) -> None:
+    def _check_deletion(self, client: Client, top: Item, mode: Handling) -> None:
         top.folder.require_writable()
         deny_if(Handling.RECURSIVE not in mode and has_content(top))
-        guarded = {file.identity for file in self._handles.files() if file.writes or file.exclusive}
+        files = self._handles.files(client)
+        guarded = {file.identity for file in files if file.writes or file.exclusive}
 
         def check(item: Item) -> None:
             deny_if(item.identity in guarded or (item.read_only and Handling.FORCE not in mode))
@@ -95,22 +96,31 @@ class FileHandling:
 
         check_tree(top, check)
 
-    def _check_source(self, top: Item, mode: Handling) -> None:
+    def _check_source(self, client: Client, top: Item, mode: Handling) -> None:
         moves = Handling.COPY not in mode
         if moves:
             top.folder.require_writable()
         deny_if(Handling.RECURSIVE not in mode and has_content(top))
-        files = self._handles.files()
+        files = self._handles.files(client)
         guarded = {file.identity for file in files if file.exclusive or (file.writes and moves)}
         if guarded or not moves:
             check_tree(top, lambda item: deny_if(item.identity in guarded))
 
     def _transfer(
-        self, item: Item, source: Place, folder: Folder, target: Place, mode: Handling
+        self,
+        client: Client,
+        item: Item,
+        source: Place,
+        folder: Folder,
+        target: Place,
+        mode: Handling,
     ) -> None:
         name = target.names[-1]
         folder.require_writable()
         old = folder.find(name)
+        if old and not client.rules.allows(old.name):  # reached by its alias, it keeps its name
+            name = old.name
+            target = replace(target, names=(*target.names[:-1], name))
         if old and is_same_entry(item, old):
             deny_if(Handling.COPY in mode)
             respell(folder, item.name, name)
@@ -120,12 +130,12 @@ class FileHandling:
         if old:
             deny_if(Handling.FORCE not in mode or not old.is_ordinary)
             deny_if(_encloses(old, item.folder, source))
-            self._check_deletion(old, mode)
+            self._check_deletion(client, old, mode)
         if Handling.COPY in mode:
             self._copy(item, source, folder, target, old)
             return
         if not try_rename(item, folder, name, old):
-            self._check_deletion(item, mode | Handling.FORCE)
+            self._check_deletion(client, item, mode | Handling.FORCE)
             check_tree(item, lambda child: deny_if(not child.is_ordinary))
             self._copy(item, source, folder, target, old)
             remove_tree(item)

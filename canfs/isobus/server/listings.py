@@ -8,6 +8,7 @@ from canfs.folder.items import Item
 from canfs.isobus.protocol.codes import MAX_SIZE, Attributes, ErrorCode
 from canfs.isobus.protocol.entries import DirectoryEntry
 from canfs.isobus.protocol.stamps import encode_stamp
+from canfs.isobus.server.aliases import alias
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.errors import Refused
 from canfs.isobus.server.handles import Listed
@@ -37,14 +38,15 @@ class View:
         """Bytes, or from version 4 on a folder's number of entries (B.26)."""
         if not item.is_dir:
             return min(item.status.st_size, MAX_SIZE)
-        if self.client.server_version >= 4:
+        if self.client.is_current:
             with suppress(OSError), item.entered() as folder:
                 return len(self._visible(folder.ordinary_names(), at_root=_is_root(item)))
         return 0
 
     def listing(self, item: Item, matches: Callable[[str], bool], room: int) -> list[Listed]:
         with item.entered() as folder:
-            names = sorted(filter(matches, folder.names()))
+            rules = self.client.rules
+            names = sorted(name for name in folder.names() if matches(alias(name, rules)))
             if len(names) > room:
                 raise Refused(ErrorCode.OUT_OF_MEMORY)
             self.client.prepare_to_send("".join(names))
@@ -54,13 +56,13 @@ class View:
     def entry(self, item: Item) -> Listed:
         attributes = self.attributes(item)
         date, time = encode_stamp(item.status.st_mtime)
-        name = self.client.encode(item.name)
+        self.client.prepare_to_send(item.name)
+        name = self.client.encode(alias(item.name, self.client.rules))
         entry = DirectoryEntry(name, attributes, date, time, self.size(item))
         return Listed(entry.encode(), Attributes.HIDDEN in attributes)
 
     def _visible(self, names: list[str], *, at_root: bool) -> list[str]:
-        allowed = filter(self.client.rules.allows, names)
-        return [name for name in allowed if not (at_root and self.client.is_barred_from(name))]
+        return [name for name in names if not (at_root and self.client.is_barred_from(name))]
 
 
 def volume_entry(client: Client, volume: Volume) -> Listed:

@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from canfs.folder.items import Folder, Item
 from canfs.isobus.protocol.codes import ErrorCode
-from canfs.isobus.protocol.names import fold, manufacturer_folder
+from canfs.isobus.protocol.names import NameRules, fold, manufacturer_folder
 from canfs.isobus.protocol.paths import ParsedPath, Start, parse_path
 from canfs.isobus.protocol.wildcards import has_wildcard
+from canfs.isobus.server.aliases import alias
 from canfs.isobus.server.clients import Client
 from canfs.isobus.server.config import ServerConfig
 from canfs.isobus.server.errors import Refused, deny_if
@@ -19,14 +20,22 @@ from canfs.isobus.server.volumes import Volume
 
 @dataclass(frozen=True, slots=True)
 class Place:
+    rules: NameRules
     volume: Volume
     names: tuple[str, ...]
     is_folder: bool
     """The path was spelled as a folder's."""
 
     @contextmanager
+    def root(self) -> Iterator[Folder]:
+        """The volume's root, in which names are found as the client's edition would find them."""
+        with self.volume.root() as root:
+            fold_case = self.rules.fold if root.fold else str
+            yield replace(root, fold=lambda name: fold_case(alias(name, self.rules)))
+
+    @contextmanager
     def parent(self, *, create: bool = False) -> Iterator[Folder]:
-        with self.volume.root() as root, root.walk(self.names[:-1], create=create) as folder:
+        with self.root() as root, root.walk(self.names[:-1], create=create) as folder:
             yield folder
 
     @contextmanager
@@ -42,6 +51,7 @@ class Place:
 class Route:
     """A checked path, before its volume is looked up."""
 
+    rules: NameRules
     parts: tuple[str, ...]
     """Volume and names. `()` is the volume list."""
     is_folder: bool
@@ -68,13 +78,12 @@ class Places:
 
     def directory_of(self, client: Client) -> tuple[str, ...]:
         if client.directory is None:
-            old = self._config.version < 4
-            raise Refused(ErrorCode.MEDIA_NOT_PRESENT if old else ErrorCode.NOT_FOUND)
+            raise Refused(ErrorCode.NOT_FOUND if client.is_current else ErrorCode.MEDIA_NOT_PRESENT)
         return client.directory
 
     def route(self, client: Client, path: bytes, *, pattern: bool = False) -> Route:
         """Raises `InvalidName`. With `pattern`, the last name may hold wildcards."""
-        parsed = parse_path(client.decode(path), bare_tilde=self._config.version < 4)
+        parsed = parse_path(client.decode(path), bare_tilde=not client.is_current)
         parts = parsed.resolve(self._base(client, parsed), _own_folder(client, parsed))
         if len(parts) > 1 + MAX_PATH_DEPTH:
             raise Refused(ErrorCode.INVALID_SOURCE_NAME)
@@ -85,22 +94,22 @@ class Places:
         for name in plain:
             rules.check(name)
         deny_if(len(parts) > 1 and client.is_barred_from(parts[1]))
-        return Route(parts, parsed.is_folder)
+        return Route(rules, parts, parsed.is_folder)
 
     def at(self, route: Route) -> Place:
         deny_if(not route.parts)
-        return Place(self.volume(route.parts[0]), route.parts[1:], route.is_folder)
+        return Place(route.rules, self.volume(route.parts[0]), route.parts[1:], route.is_folder)
 
     def locate(self, client: Client, path: bytes) -> Place:
         return self.at(self.route(client, path))
 
-    def key(self, place: Place) -> tuple[str, ...]:
+    def _key_of(self, place: Place) -> tuple[str, ...]:
         return place.volume.name, *map(self._key, place.names)
 
     @contextmanager
     def holding(self, *places: Place) -> Iterator[None]:
         """Keep other commands from changing anything at, above or below these places."""
-        keys = [self.key(place) for place in places]
+        keys = [self._key_of(place) for place in places]
         with self._released:
             self._released.wait_for(
                 lambda: not any(overlap(key, held) for key in keys for held in self._held)

@@ -30,6 +30,7 @@ from canfs.isobus.server.config import ServerConfig
 from canfs.isobus.server.handles import close_all
 from canfs.isobus.server.limits import MAX_CLIENTS, MAX_HANDLES_PER_CLIENT
 from canfs.isobus.server.removal import Removals
+from canfs.isobus.server.restarts import Sign
 from canfs.isobus.server.session import Call, Session, malformed_code
 from canfs.isobus.server.status import Beacon
 from canfs.tasks import open_service_nursery
@@ -90,7 +91,9 @@ class Server:
         _, address, destination, data = message
         command = data[0] if data else None
         if command == Command.GET_PROPERTIES:
-            self._note_question(address)
+            if session := self._session_at(address):
+                session.note_question()
+                session.note_sign(Sign.PROPERTIES)
             self._reply(address, self._properties().encode())
         elif destination == GLOBAL:
             return
@@ -180,10 +183,8 @@ class Server:
         await session.run()
         del self._sessions[next(key for key, other in self._sessions.items() if other is session)]
         self._remember_version(client)
-        abandoned = self._commands.handles.take(lambda opened: opened.owner is client)
-        left_open = f"; closing the {len(abandoned)} it left open" if abandoned else ""
-        logger.info("%s disconnected%s", session, left_open)
-        await close_all(abandoned)
+        logger.info("%s disconnected", session)
+        await session.close_files()
 
     def _remember_version(self, client: Client) -> None:
         """So that a client that comes back need not say it again before it is understood."""

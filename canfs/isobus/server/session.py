@@ -14,6 +14,7 @@ from canfs.isobus.protocol.codes import (
     MAINTENANCE_INTERVAL,
     SERVER_TO_CLIENT,
     UNSTATED_VERSION,
+    Busy,
     ErrorCode,
 )
 from canfs.isobus.protocol.extension import decode_request
@@ -22,6 +23,8 @@ from canfs.isobus.protocol.requests import Request
 from canfs.isobus.protocol.responses import RESPONSES, Response
 from canfs.isobus.server.clients import Client, VersionNeeded
 from canfs.isobus.server.commands import Commands, kind_of_work
+from canfs.isobus.server.handles import close_all
+from canfs.isobus.server.restarts import Restarts, Sign
 from canfs.isobus.server.status import Beacon
 from canfs.tasks import Signal
 
@@ -75,6 +78,8 @@ class Session:
         self._asked_again = False
         self._sending = trio.CancelScope()
         self._last: tuple[Call, bytes] | None = None
+        self._restarts = Restarts()
+        self._claimed_at = -math.inf
 
     def __str__(self) -> str:
         name = self.client.name
@@ -101,6 +106,9 @@ class Session:
         """A message that does not keep the connection alive (4.10) has come."""
         self._asked_at = trio.current_time()
 
+    def note_sign(self, sign: Sign) -> None:
+        self._restarts.note(sign, self.client.requests + 1)
+
     def submit(self, call: Call) -> None:
         self._alive_at = trio.current_time()
         if call == self._executing:
@@ -117,7 +125,7 @@ class Session:
         while True:
             if call := self._waiting:
                 self._waiting = None
-                await self._send(call, await self._answer(call))
+                await self._attend(call)
             elif trio.current_time() < self._expiry():
                 await self._changed.wait(self._expiry())
             else:
@@ -132,15 +140,52 @@ class Session:
             return last_answer
         return call.refusal(ErrorCode.TAN_ERROR)
 
+    async def close_files(self) -> None:
+        abandoned = self._commands.handles.take(lambda opened: opened.owner is self.client)
+        if abandoned:
+            logger.info("%s: closing the %d it left open", self, len(abandoned))
+        await close_all(abandoned)
+
+    async def _attend(self, call: Call) -> None:
+        """Busy until the answer is over (C.1.2), unless the client has not heard it begin."""
+        request, answered_at = call.request, math.inf
+        kind = Busy.READING if isinstance(request, bytes) else kind_of_work(request)
+
+        def is_stalled() -> bool:
+            address = self.address
+            heard = -math.inf if address is None else self._node.last_heard(address)
+            return heard <= answered_at < math.inf
+
+        with self._beacon.busy(kind, unless=is_stalled):
+            self._executing = call
+            answer = await self._answer(call)
+            self._executing, answered_at = None, trio.current_time()
+            await self._send(call, answer)
+
     async def _answer(self, call: Call) -> bytes:
+        if self._has_restarted(call):
+            logger.info("%s has restarted", self)
+            self._last = self.client.directory = None
+            await self.close_files()
         answer = self.replay(call)
         if answer is None:
-            self._executing = call
+            self.client.requests += 1
+            self.client.restarted_at = self._restarts.likely_at
             answer = await self._execute(call)
-            self._executing = None
             self._last = call, answer
             self._alive_at = trio.current_time()
         return answer
+
+    def _has_restarted(self, call: Call) -> bool:
+        address = self.address
+        if address is not None and self._node.last_claim(address) > self._claimed_at:
+            self._claimed_at = self._node.last_claim(address)
+            self.note_sign(Sign.CLAIM)
+        if self._last is None or call == self._last[0]:
+            return False
+        last_tan, request = self._last[0].tan, self.client.requests + 1
+        self._restarts.note_tan(last_tan, call.tan, request)
+        return self._restarts.is_certain(request, tan_reused=call.tan == last_tan)
 
     async def _execute(self, call: Call) -> bytes:
         request = call.request
@@ -148,12 +193,11 @@ class Session:
             return call.refusal(ErrorCode.NOT_SUPPORTED)
         if isinstance(request, bytes):
             return call.refusal(malformed_code(self.client.server_version))
-        with self._beacon.busy(kind_of_work(request)):
-            try:
-                response = await disk.run_blocking(self._commands.execute, self.client, request)
-            except VersionNeeded:
-                await self._learn_version()
-                response = await disk.run_blocking(self._commands.execute, self.client, request)
+        try:
+            response = await disk.run_blocking(self._commands.execute, self.client, request)
+        except VersionNeeded:
+            await self._learn_version()
+            response = await disk.run_blocking(self._commands.execute, self.client, request)
         logger.debug("%s: %s: %s", self, request.COMMAND.text, response.error.text)
         return response.encode()
 

@@ -75,11 +75,11 @@ def test_manufacturer_folders():
     ],
 )
 def test_wildcards(pattern, name, matches):
-    assert matcher(pattern, case_sensitive=False)(name) is matches
+    assert matcher(pattern, fold)(name) is matches
 
 
 def test_wildcards_can_mind_case():
-    assert not matcher("*.txt", case_sensitive=True)("a.TXT")
+    assert not matcher("*.txt", str)("a.TXT")
 
 
 def test_stamps():

@@ -142,12 +142,8 @@ async def test_case_sensitive(autojump_clock, site, usb):
     assert (await client.attributes("a"))[1] & 0x80
 
 
-async def test_names_that_cannot_be_sent_are_left_out(autojump_clock, site, client, usb):
-    unsendable = ["a\\b", "a*", "a\n", "x" * 255, os.fsdecode(b"\xff")]
-    make(usb, dict.fromkeys([*unsendable, "ä", "€"], b""))
+async def test_a_name_is_in_the_encoding_of_the_clients_version(autojump_clock, site, client, usb):
+    make(usb, {"ä": b""})
     old = await site.join(version=3)
-    assert list(await client.list("/")) == ["ä", "€"]
-    assert list(await old.list("/")) == ["ä"]
-    assert (await client.attributes("/"))[2] == 2
-    assert await old.try_open(b"\xe4") == 0
-    assert await client.try_open(b"\xe4") == 6
+    assert list(await client.list("/")) == list(await old.list("/")) == ["ä"]
+    assert (await old.try_open(b"\xe4"), await client.try_open(b"\xe4")) == (0, 6)
