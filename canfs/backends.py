@@ -130,7 +130,7 @@ async def serve(
         **options.given("read_only", "case_sensitive", "allow_initialize"),
     )
     node = _node_options(options)
-    await run_server(_can_bus(bus, options), config, node, task_status=task_status)
+    return await run_server(_can_bus(bus, options), config, node, task_status=task_status)
 
 
 def _psion_line(bus: str | can.BusABC) -> SerialLine | None:
