@@ -22,6 +22,7 @@ _COMMANDS = {
     "ls": "listing:ls",
     "get": "transfer:get",
     "put": "transfer:put",
+    "backup": "backup:backup",
     "rm": "manage:rm",
     "mkdir": "manage:mkdir",
     "mv": "manage:mv",
@@ -31,6 +32,7 @@ _COMMANDS = {
     "trace": "trace:trace",
     "demo": "demo:demo",
     "bus": "bus:bus",
+    "service": "service:service",
 }
 
 
@@ -77,7 +79,7 @@ Examples:
   canfs demo
   canfs scan can0
   canfs mount can0 /mnt/tractor
-  canfs get can0 /TASKDATA backup
+  canfs backup can0 ~/tractor
   canfs serve can0 /srv/usb""",
 )
 @click.version_option(package_name="canfs", message="canfs %(version)s")

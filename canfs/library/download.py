@@ -22,8 +22,9 @@ from canfs.library.fetch import Fetch, Part, Sighting
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split
 from canfs.library.transfers import Choices, Failures, Observer, Tally
-from canfs.library.walk import walk
-from canfs.store import STAMP_RESOLUTION, Entry, Interrupted, Path, Store, os_error
+from canfs.library.walk import Listing, confirm_same_stick, walk
+from canfs.store import STAMP_RESOLUTION, Entry, Path, Store, os_error
+from canfs.vfs.mirror.clock import Clock
 
 
 async def download(
@@ -73,10 +74,14 @@ async def stream(
     if choices.dry_run:
         return
     observer.planned(entry.size)
-    seen = Sighting(remote, entry, trio.current_time(), entry.stamp is not None)
+    seen = _sighting(remote, entry, trio.current_time())
     with tempfile.TemporaryDirectory() as top, local.parent_of(top, remote[-1:]) as folder:
         parts = _Parts(Journal(), "", folder)
         await Fetch(store, seen, parts, choices, Tally(observer, entry.size), echo=write).run()
+
+
+def _sighting(path: Path, entry: Entry, since: float) -> Sighting:
+    return Sighting(path, entry, since, stamp_tells=not Clock().is_dead(entry.stamp))
 
 
 class _Parts:
@@ -117,12 +122,8 @@ class _Download:
     async def run(self, source: Path, top: Entry, first: Path) -> None:
         """Copy `source`, which is `top`, to `first` in the target."""
         interruptions = self._store.interruptions
-        found = {source: top}
-        if top.is_dir:
-            found |= (
-                await walk(self._store, source, self._choices.exclude, self._failures)
-            ).entries
-        listed_at = trio.current_time()
+        listing = await self._list(source) if top.is_dir else Listing()
+        found, listed_at = {source: top, **listing.entries}, trio.current_time()
         self._observer.planned(sum(entry.size for entry in found.values()))
         made: set[Path] = {()}
         for remote, entry in found.items():
@@ -133,20 +134,16 @@ class _Download:
                         self._make_folder(path)
                         made.add(path)
                     else:
-                        seen = Sighting(remote, entry, listed_at, entry.stamp is not None)
+                        seen = _sighting(remote, entry, listed_at)
                         await self._file(seen, path, tally, may_skip=top.is_dir)
             tally.expect(0)
         if top.is_dir and interruptions != self._store.interruptions:
-            await self._confirm_stick(source, found)
+            confirm_same_stick(listing, await self._list(source))
         if not self._failures.any and not self._choices.dry_run:
             self._tidy_up()
 
-    async def _confirm_stick(self, source: Path, found: dict[Path, Entry]) -> None:
-        """Half of one stick and half of another must not pass for a copy."""
-        now = (await walk(self._store, source, self._choices.exclude, self._failures)).entries
-        for path, then in found.items():
-            if path != source and not (path in now and transfers.follows(then, now[path])):
-                raise Interrupted
+    async def _list(self, source: Path) -> Listing:
+        return await walk(self._store, source, self._choices.exclude, self._failures)
 
     def _tidy_up(self) -> None:
         for key in self._journal.keys():  # noqa: SIM118

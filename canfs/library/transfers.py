@@ -97,12 +97,6 @@ def looks_current(local: os.stat_result, entry: Entry) -> bool:
     )
 
 
-def follows(then: Entry, now: Entry) -> bool:
-    """Whether `now` looks like the same file or folder as `then`, or like that file grown."""
-    unchanged = now.is_dir or (now.size, now.stamp) == (then.size, then.stamp)
-    return now.is_dir == then.is_dir and (unchanged or now.size > then.size)
-
-
 def copy_of(local: int, size: int | None = None, held: int | None = None) -> catch_up.Copy:
     """An open local file, as the first `held` bytes of a file of `size`. By default, as all."""
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from canfs.catch_up import Patterns
 from canfs.library.paths import join, naming
 from canfs.library.transfers import Failures
-from canfs.store import Entry, Path, Store
+from canfs.store import Entry, Interrupted, Path, Store
+from canfs.vfs.mirror.clock import same_version
 
 _DEEPEST = 64
 
@@ -47,3 +48,13 @@ async def walk(
 
     await enter(top)
     return listing
+
+
+def confirm_same_stick(then: Listing, now: Listing) -> None:
+    """For after an interruption: half of one stick and half of another must not pass for a copy."""
+    for path, old in then.entries.items():
+        new = now.entries.get(path)
+        if new is None or new.is_dir != old.is_dir:
+            raise Interrupted
+        if not (new.is_dir or new.size > old.size or same_version(old, new)):
+            raise Interrupted
