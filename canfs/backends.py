@@ -10,7 +10,7 @@ import pathlib
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import trio
 
@@ -21,6 +21,7 @@ from canfs.survey import ServerReport
 if TYPE_CHECKING:
     import can
 
+    from canfs.ecma85.client import Client
     from canfs.isobus.client.options import ClientOptions as IsobusClientOptions
     from canfs.isobus.link.options import NodeOptions
     from canfs.isobus.link.port import Bus
@@ -83,10 +84,34 @@ class ServerOptions(LineOptions):
     variant: str | None = None
 
 
+def is_filestore(bus: str | can.BusABC) -> TypeGuard[str]:
+    """Whether `bus` has only whole files by name. Then it has no `Source`."""
+    return isinstance(bus, str) and bus.lower().startswith("ecma85:")
+
+
+def refuse_filestore(bus: str | can.BusABC) -> None:
+    if is_filestore(bus):
+        raise BadOption(
+            "ECMA-85 only moves whole files by name: it has no listing, folders or rename; "
+            "use the commands get, put, rm, or ls with a name"
+        )
+
+
+def open_filestore(
+    bus: str, volume: str | None, options: ClientOptions
+) -> AbstractAsyncContextManager[Client]:
+    from canfs.ecma85.client import open_client
+    from canfs.ecma85.line import Address
+
+    options.allow_only("timeout", "shortcuts", on="ECMA-85")
+    return open_client(Address.parse(bus), volume or "", options.timeout)
+
+
 def open_source(
     bus: str | can.BusABC, options: ClientOptions, *, wait: bool = False
 ) -> AbstractAsyncContextManager[Source]:
     """Entering waits for no server. With `wait`, even an adapter that is missing is no error."""
+    refuse_filestore(bus)
     if line := _psion_line(bus):
         from canfs.psion.client import client as psion
 
@@ -98,6 +123,7 @@ def open_source(
 
 async def scan(bus: str | can.BusABC, options: ClientOptions) -> list[ServerReport]:
     """Every server on the line, with its volumes. If there is none, raises what to check."""
+    refuse_filestore(bus)
     if line := _psion_line(bus):
         from canfs.psion.client import client as psion
 
@@ -114,6 +140,9 @@ async def serve(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve a folder for each volume name, until cancelled. The first is the primary volume."""
+    if is_filestore(bus):
+        await _serve_filestore(bus, volumes, options, task_status)
+        return
     if line := _psion_line(bus):
         from canfs.psion.server.device import DeviceOptions, run_device
 
@@ -131,6 +160,24 @@ async def serve(
     )
     node = _node_options(options)
     return await run_server(_can_bus(bus, options), config, node, task_status=task_status)
+
+
+async def _serve_filestore(
+    bus: str,
+    volumes: Mapping[str, pathlib.Path],
+    options: ServerOptions,
+    task_status: trio.TaskStatus[None],
+) -> None:
+    from canfs.ecma85.line import Address
+    from canfs.ecma85.server import run_server
+
+    options.allow_only("read_only", "case_sensitive", on="ECMA-85")  # it always tells case apart
+    if len(volumes) != 1:
+        raise BadOption("an ECMA-85 server has one folder; serve each on a port of its own")
+    [(name, folder)] = volumes.items()
+    await run_server(
+        Address.parse(bus), name, folder, read_only=options.read_only, task_status=task_status
+    )
 
 
 def _psion_line(bus: str | can.BusABC) -> SerialLine | None:

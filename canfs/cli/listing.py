@@ -9,7 +9,7 @@ from rich.filesize import decimal
 
 import canfs
 from canfs import backends
-from canfs.cli import logs, options, toolbox
+from canfs.cli import by_name, logs, options, toolbox
 from canfs.cli.signals import run_job
 from canfs.library.connection import walk
 from canfs.library.paths import join, split
@@ -67,6 +67,9 @@ def ls(bus: str, path: str, recursive: bool, human: bool, as_json: bool, **flags
     Each line has the attributes (d folder, r read-only, h hidden), the size in bytes, the
     server's time stamp and the name. Hidden files are listed too.
     """
+    if backends.is_filestore(bus):
+        by_name.ls(bus, path, human, as_json, flags)
+        return
 
     async def work(connection: canfs.Connection) -> None:
         top = split(path)

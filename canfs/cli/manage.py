@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 import canfs
-from canfs.cli import options, toolbox
+from canfs import backends
+from canfs.cli import by_name, options, toolbox
 from canfs.cli.listing import show_entries
 from canfs.library.connection import find, store_of
 from canfs.library.paths import join, split
@@ -36,6 +37,9 @@ Examples:
 @toolbox.flags
 def rm(bus: str, paths: tuple[str, ...], recursive: bool, force: bool, **flags: Any) -> None:
     """Delete files and empty folders on the server."""
+    if backends.is_filestore(bus):
+        by_name.rm(bus, paths, force, flags)
+        return
 
     async def delete(connection: canfs.Connection, path: str) -> None:
         try:

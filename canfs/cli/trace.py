@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 import trio
 
+from canfs import backends
 from canfs.cli import logs, options
 from canfs.cli.signals import run_service
 from canfs.isobus.link.adapters import find_bus
@@ -39,6 +40,7 @@ def trace(source: str, everything: bool, bitrate: int, verbose: int) -> None:
     other format that python-can reads, also gzipped; - is standard input.
     """
     logs.to_stderr(verbose)
+    backends.refuse_filestore(source)
     if _is_log(source):
         _replay(Path("/dev/stdin" if source == "-" else source), everything)
     else:

@@ -12,9 +12,10 @@ from typing import Any
 import click
 
 import canfs
-from canfs import disk
-from canfs.cli import options, toolbox
+from canfs import backends, disk
+from canfs.cli import by_name, options, toolbox
 from canfs.cli.progress import Display, quiet_flag
+from canfs.errors import BadOption
 from canfs.library.connection import find
 from canfs.library.download import download, stream
 from canfs.library.paths import split
@@ -78,6 +79,12 @@ Examples:
 )
 @click.argument("remote", type=toolbox.REMOTE)
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: resume nothing.")
+@click.option(
+    "--record-size",
+    type=options.whole_number(1, 65_536),
+    metavar="BYTES",
+    help="On ECMA-85, store a flat file of records of this size.",
+)
 @_shared_flags
 def put(bus: str, sources: tuple[str, ...], remote: str, **flags: Any) -> None:
     """Copy files and folders to the server.
@@ -129,12 +136,20 @@ def _transfer(
     bus: str,
     flags: dict[str, Any],
     copy: Callable[..., Awaitable[None]],
-    sources: tuple[object, ...],
-    target: object,
+    sources: tuple[Any, ...],
+    target: Any,
     *,
     first: Callable[[canfs.Connection], Awaitable[None]] | None = None,
     resumes: bool = True,
 ) -> None:
+    if backends.is_filestore(bus):
+        whole = by_name.put if copy in (upload, upload_stream) else by_name.get
+        display = Display(quiet=flags["quiet"], dry_run=flags["dry_run"])
+        with toolbox.resumable() if resumes and copy is not upload_stream else nullcontext():
+            whole(bus, sources, target, display, flags)
+        return
+    if flags.pop("record_size", None):
+        raise BadOption("--record-size means nothing except on ECMA-85; leave it out")
     choices = toolbox.take_choices(flags)
     display = Display(quiet=flags.pop("quiet"), dry_run=choices["dry_run"])
 
