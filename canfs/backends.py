@@ -141,8 +141,7 @@ async def serve(
 ) -> None:
     """Serve a folder for each volume name, until cancelled. The first is the primary volume."""
     if is_filestore(bus):
-        await _serve_filestore(bus, volumes, options, task_status)
-        return
+        return await _serve_filestore(bus, volumes, options, task_status)
     if line := _psion_line(bus):
         from canfs.psion.server.device import DeviceOptions, run_device
 
