@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 OF_THE_WIRE = "% of the wire"
+OF_A_COPY = "% of a whole copy"
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,19 @@
 """What everyday work costs in frames."""
 
-import math
 import sys
 import time
 
 from bench.figure import Figure
-from bench.stage import open_stage
+from bench.stage import LISTINGS_EXPIRE, frames_for, open_stage
 
-_LISTINGS_EXPIRE = 5.5
 _LINES, _LINE_BYTES = 500, 40
 _LOGGER = f"""
-import time
+import os, time
 with open('mnt/log.csv', 'ab', buffering=0) as log:
-    for number in range({_LINES}):
-        log.write(b'%0{_LINE_BYTES - 1}d\\n' % number)
+    for _ in range({_LINES}):
+        log.write(os.urandom({_LINE_BYTES}))
         time.sleep(0.01)
 """
-
-
-def _frames_for(size):
-    return math.ceil(size / 7)
 
 
 def _cost(work, run, target, beside="", files=1):
@@ -37,11 +31,11 @@ def look():
         stage.serve()
         stage.start_mount()
         run = stage.run("test $(ls -l mnt/some | wc -l) = 201")
-        yield _cost("`ls -l` of 200 files", run, 800, f"the entries are {_frames_for(200 * 22)}")
-        run, whole = stage.run("stat mnt/many/LOG09000.BIN"), _frames_for(10_000 * 22)
+        yield _cost("`ls -l` of 200 files", run, 800, f"the entries are {frames_for(200 * 22)}")
+        run, whole = stage.run("stat mnt/many/LOG09000.BIN"), frames_for(10_000 * 22)
         yield _cost("`stat` of one name among 10,000", run, 60, f"the listing is {whole:,}")
         run = stage.run("head -c 100 mnt/large >head; cmp -n 100 head usb/large")
-        yield _cost("`head -c 100` of 1 MB", run, 700, f"the bytes are {_frames_for(100)}")
+        yield _cost("`head -c 100` of 1 MB", run, 700, f"the bytes are {frames_for(100)}")
         read = "cmp mnt/again usb/again"
         first = f"the first read took {len(stage.run(read).frames):,}"
         yield _cost("Reading an unchanged file again", stage.run(read), 60, first)
@@ -55,18 +49,18 @@ def small_files():
         stage.make("files/LOG{:05}.BIN", 1000, count=50)
         stage.serve()
         stage.start_mount()
-        data = f"the data is {_frames_for(1000)}"
+        data = f"the data is {frames_for(1000)}"
         run = stage.run("cp -r files mnt/copied")
         yield _cost("`cp -r` of 50 files of 1,000 bytes", run, 175, data, files=50)
         rsync = "rsync -a files/ mnt/synced/"
         first = stage.run(rsync)
         yield _cost("`rsync -a` of the same", first, 215, data, files=50)
-        time.sleep(_LISTINGS_EXPIRE)
+        time.sleep(LISTINGS_EXPIRE)
         beside = f"the first took {len(first.frames):,}"
         yield _cost("`rsync -a` again, unchanged", stage.run(rsync), 300, beside)
         run, needed = (
             stage.run(f'"{sys.executable}" -c "{_LOGGER}"'),
-            _frames_for(_LINES * _LINE_BYTES),
+            frames_for(_LINES * _LINE_BYTES),
         )
         more = 100 * (len(run.frames) / needed - 1)
         beside = f"{len(run.frames):,} frames; the bytes are {needed:,}"

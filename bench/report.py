@@ -7,7 +7,7 @@ import time
 from html import escape
 from pathlib import Path
 
-from bench.figure import OF_THE_WIRE, number
+from bench.figure import OF_A_COPY, OF_THE_WIRE, number
 
 DOCS = Path(__file__).parent.parent / "docs"
 BEGIN, END = "<!-- written by scripts/bench -->", "<!-- end of scripts/bench's part -->"
@@ -15,14 +15,16 @@ BEGIN, END = "<!-- written by scripts/bench -->", "<!-- end of scripts/bench's p
 _LABEL_WIDTH, _BAR_WIDTH, _LINE_HEIGHT = 290, 360, 22
 
 
-def write(figures, seconds, stolen):
+def write(tables, seconds, stolen):
+    """`tables` has the figures for each title."""
     page = DOCS / "performance.md"
     before, rest = page.read_text().split(BEGIN)
-    part = (
-        f"\n{_machine(seconds, stolen)}\n\n![Speed and cost](performance.svg)\n\n{table(figures)}\n"
-    )
-    page.write_text(before + BEGIN + part + END + rest.split(END)[1])
-    (DOCS / "performance.svg").write_text(chart(figures))
+    parts = [_machine(seconds, stolen), "![Speed and cost](performance.svg)"]
+    for title, figures in tables.items():
+        parts += [f"### {title}", table(figures)]
+    page.write_text(before + BEGIN + "\n" + "\n\n".join(parts) + "\n" + END + rest.split(END)[1])
+    everything = [figure for figures in tables.values() for figure in figures]
+    (DOCS / "performance.svg").write_text(chart(everything))
 
 
 def table(figures):
@@ -36,7 +38,8 @@ def table(figures):
 def chart(figures):
     """Bars, each with a mark at its target. Red is a miss."""
     speeds = [(f, f.value, f.at_least) for f in figures if f.unit == OF_THE_WIRE]
-    costs = [(f, 100 * f.value / f.at_most, 100) for f in figures if f.unit.startswith("frames")]
+    budgeted = [f for f in figures if f.unit.startswith(("frames", OF_A_COPY))]
+    costs = [(f, 100 * f.value / f.at_most, 100) for f in budgeted]
     shapes, y = [], 0
     for title, bars in (
         ("Share of the wire's limit: longer is better, the mark is the target", speeds),
@@ -48,7 +51,7 @@ def chart(figures):
         for figure, length, mark in bars:
             y += _LINE_HEIGHT
             shapes += _bar(figure, y, length * scale, mark * scale)
-    width, height = _LABEL_WIDTH + _BAR_WIDTH + 130, y + _LINE_HEIGHT
+    width, height = _LABEL_WIDTH + _BAR_WIDTH + 160, y + _LINE_HEIGHT
     head = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
         'font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>'

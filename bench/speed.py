@@ -1,4 +1,4 @@
-"""How much of the wire a copy gets."""
+"""How much of the wire a copy gets, in plain ISO 11783-13."""
 
 import json
 import subprocess
@@ -10,14 +10,15 @@ from canfs.isobus.link.wire import frame_bits
 
 COPIES = {"to the server": "cp up mnt/", "from the server": "cp mnt/down ."}
 CHECK = "cmp up usb/up; cmp down usb/down"
+NOISE = 1 / 200
 
 
-def _prepare(stage, size):
+def prepare_copies(stage, size):
     stage.make("up", size)
     stage.make("usb/down", size)
 
 
-def _share(work, size, run, target):
+def share_of_wire(work, size, run, target):
     rate, limit = size / run.seconds, run.wire_limit
     idle = 1 - sum(map(frame_bits, run.frames)) / BITRATE / run.seconds
     beside = f"{number(rate / 1000)} of {number(limit / 1000)} kB/s; the wire idles {idle:.1%}"
@@ -27,9 +28,9 @@ def _share(work, size, run, target):
 def copy():
     """cp of 256 kB each way, and the mount's CPU meanwhile and when idle"""
     with open_stage() as stage:
-        _prepare(stage, 256_000)
+        prepare_copies(stage, 256_000)
         stage.serve()
-        stage.start_mount()
+        stage.start_mount(100, "--no-shortcuts")
 
         def cpu():
             return cpu_seconds(stage.mount), cpu_seconds(stage.server)
@@ -41,7 +42,7 @@ def copy():
 
         for way, command in COPIES.items():
             before, run = cpu(), stage.run(command)
-            yield _share(f"cp of 256 kB {way}", 256_000, run, 96)
+            yield share_of_wire(f"cp of 256 kB {way}", 256_000, run, 96)
             yield cpu_figure("CPU of the mount meanwhile", before, run.seconds, 10)
         stage.shell(CHECK)
         before = cpu()
@@ -52,11 +53,11 @@ def copy():
 def small_window():
     """the same, where the server grants 16 packets and has no ETP"""
     with open_stage() as stage:
-        _prepare(stage, 256_000)
+        prepare_copies(stage, 256_000)
         stage.serve_terminal(json.dumps({"window": 16, "etp": "refused"}))
         stage.start_mount()
         for way, command in COPIES.items():
-            yield _share(f"cp {way}, window 16, no ETP", 256_000, stage.run(command), 85)
+            yield share_of_wire(f"cp {way}, window 16, no ETP", 256_000, stage.run(command), 85)
         stage.mount.stop()
         stage.server.stop()
         stage.shell(CHECK)
@@ -65,13 +66,13 @@ def small_window():
 def noise():
     """cp of 64 kB each way, with one frame in 200 lost and one doubled"""
     with open_stage() as stage:
-        _prepare(stage, 64_000)
+        prepare_copies(stage, 64_000)
         stage.serve()
-        stage.start_mount()
+        stage.start_mount(100, "--no-shortcuts")
         with stage.relay.paused() as wire:
-            wire.loss = wire.duplication = 1 / 200
+            wire.loss = wire.duplication = NOISE
         for way, command in COPIES.items():
-            yield _share(f"cp {way}, 1 frame in 200 lost", 64_000, stage.run(command), 25)
+            yield share_of_wire(f"cp {way}, 1 frame in 200 lost", 64_000, stage.run(command), 25)
         stage.shell(CHECK)
 
 

@@ -1,6 +1,7 @@
 """A bus, a server and a mount for one row, and the instruments on them."""
 
 import contextlib
+import math
 import os
 import random
 import re
@@ -16,9 +17,17 @@ from canfs.isobus.link.transport import ETP_DATA, TP_DATA
 from canfs.isobus.link.wire import frame_bits
 from canfs.isobus.sim.relay import Relay
 from canfs.mount import mountpoint
-from tests.support.processes import CANFS, running_server, running_service, running_terminal
+from tests.support.processes import (
+    CANFS,
+    running_server,
+    running_service,
+    running_terminal,
+    terminal_in_thread,
+)
 
 BITRATE = 250_000
+DEFAULT_LOAD = 80
+LISTINGS_EXPIRE = 5.5
 _FILE_SERVER_PGNS = (0xAA00, 0xAB00)
 _QUIET_SECONDS = 0.3
 _PATIENCE = 900
@@ -49,12 +58,16 @@ class Stage:
                 self.log = wire.tap()
 
     def make(self, path, size, count=1):
-        """Files of random bytes, last changed an hour ago. `path` is formatted with a number."""
+        """Files of random bytes. `path` is formatted with a number."""
         for number in range(count):
-            file = self.folder / path.format(number)
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_bytes(random.Random(path + str(number)).randbytes(size))
-            os.utime(file, (time.time() - 3600,) * 2)
+            self.write(path.format(number), random.Random(path + str(number)).randbytes(size))
+
+    def write(self, path, data):
+        """A file that was last changed an hour ago."""
+        file = self.folder / path
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(data)
+        os.utime(file, (time.time() - 3600,) * 2)
 
     def serve(self, max_load=100):
         server = running_server(self.relay.url, self.folder / "usb", max_load=max_load)
@@ -65,10 +78,14 @@ class Stage:
         flags = ("--quirks", quirks, "--load", usb, "--save", usb)
         self.server = self._undo.enter_context(running_terminal(self.relay.url, "v3", *flags))
 
-    def start_mount(self, max_load=100):
+    def host(self, terminal):
+        """Run a `Terminal` in this process, so for counts and not for rates. Returns its `call`."""
+        return self._undo.enter_context(terminal_in_thread(self.relay.url, terminal))
+
+    def start_mount(self, max_load=100, *flags):
         if self.mount:
             self.mount.stop()
-        command = [*CANFS, "mount", "-f", self.relay.url, self.folder / "mnt"]
+        command = [*CANFS, "mount", "-f", self.relay.url, self.folder / "mnt", *flags]
         self.mount = self._undo.enter_context(running_service([*command, "--max-load", max_load]))
 
     def run(self, command):
@@ -135,6 +152,10 @@ def open_stage(paced=True):
         homes = {"XDG_STATE_HOME": f"{folder}/state", "XDG_CACHE_HOME": f"{folder}/cache"}
         undo.enter_context(mock.patch.dict(os.environ, homes))
         yield Stage(folder, undo.enter_context(Relay(0, BITRATE, paced).in_thread()), undo)
+
+
+def frames_for(size):
+    return math.ceil(size / 7)
 
 
 def cpu_seconds(process):
