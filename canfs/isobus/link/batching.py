@@ -1,24 +1,27 @@
-"""When to sleep and when to wake: a wake-up costs several times more than a frame does."""
+"""When to sleep and when to wake: a wake-up costs as much as fifty frames do.
+
+A working bus is never quiet, so after each batch of frames the node lets more gather, for as long
+as that keeps no peer waiting.
+"""
 
 import math
-
-import trio
 
 from canfs.isobus.link.pacing import Pacer
 from canfs.isobus.link.transfers import Transfers
 
 _IN_WINDOW = 0.015
 _WHILE_SENDING = 0.003
-_WHEN_IDLE = 0.02
+_WHILE_HELD_BACK = 0.025
+_SLACK_ON_A_FULL_BUS = 0.01
+_WHEN_IDLE = 0.08  # well inside the 0.2 s for an answer, and what a socket's buffer holds
+_OF_THE_SILENCE = 1 / 16  # so an answer is late by at most this much of the time that it took
 _MARGIN = 0.007  # adapters deliver in batches, so more may have arrived than we know
 _SHORTEST = 0.002
-_IDLE_AFTER = 0.7
 _STIR_BEFORE = 0.0007  # timers round up, so this wakes within a millisecond of the grant
 
 
-def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float) -> float:
+def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float, now: float) -> float:
     """How long to sleep before receiving again; 0 if a peer may be waiting for our answer."""
-    now = trio.current_time()
     window_left = transfers.time_to_window_end(now)
     if outgoing := transfers.outgoing.values():
         mid_window = all(len(transfer.ready) > pacer.burst for transfer in outgoing)
@@ -26,7 +29,14 @@ def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float) -> fl
     elif window_left < math.inf:
         nap = min(_IN_WINDOW, window_left - _MARGIN)
     else:
-        nap = _WHEN_IDLE if now > last_active + _IDLE_AFTER else 0
+        nap = min(_WHEN_IDLE, (now - last_active) * _OF_THE_SILENCE)
+        return nap if nap >= _SHORTEST else 0
+    if not pacer.flat_out:
+        # Whatever arrives, the pacer lets no transfer go on sooner than this.
+        held_back = pacer.clear_after(window_left if window_left < math.inf else 0) - now
+        # The more that others send, the more of each window's time is spent yielding to them.
+        slack = _SLACK_ON_A_FULL_BUS * pacer.load_of_others(now)
+        nap = max(nap, min(_WHILE_HELD_BACK, held_back), slack)
     return nap if nap >= _SHORTEST else 0
 
 

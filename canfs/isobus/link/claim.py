@@ -78,6 +78,10 @@ class AddressClaim:
     def failed(self) -> bool:
         return self._state is _State.FAILED
 
+    @property
+    def unsettled(self) -> bool:
+        return self._state in (_State.LISTENING, _State.CONTENDING)
+
     def start(self, now: float) -> None:
         self.stop()
         self.peers.clear()

@@ -46,6 +46,7 @@ logger = logging.getLogger(__name__)
 _INBOX_SIZE = 256
 _REOPEN_INTERVAL = 1.0
 _STRAY_ABORT_TIME = 0.005
+_LINK_PGNS = (ADDRESS_CLAIMED, REQUEST, TP_CONTROL, TP_DATA, ETP_CONTROL, ETP_DATA)
 
 
 class Node:
@@ -65,6 +66,7 @@ class Node:
         self._opened_at: float | None = None
         self._failed_to_open_at: float | None = None
         self._pgns = frozenset(pgns)
+        self._formats = frozenset(pgn >> 8 for pgn in (*_LINK_PGNS, *pgns))
         self._pacer = Pacer(bus.bitrate, options.max_load)
         self._transmitter = Transmitter(self._pacer, options.window)
         emit = self._transmitter.urgent.append
@@ -77,6 +79,7 @@ class Node:
         self._port: Port | None = None
         self._timer = trio.CancelScope()
         self._connection = trio.CancelScope()
+        self._gathering = trio.CancelScope()
         self._deliver, self._inbox = trio.open_memory_channel[Message](_INBOX_SIZE)
         self.responder = ecu.Responder(self.name, role)
         self._turns: defaultdict[int, trio.StrictFIFOLock] = defaultdict(trio.StrictFIFOLock)
@@ -138,6 +141,7 @@ class Node:
             await trio.lowlevel.checkpoint_if_cancelled()
             if self.address is None:
                 raise TransferError(Reason.OTHER)
+            self._last_active = trio.current_time()
             self.post(pgn, destination, data, priority)
             return 0
         async with self._turns[destination]:
@@ -148,7 +152,10 @@ class Node:
             return await self._transfer(Message(pgn, self.address, destination, data))
 
     def post(self, pgn: int, destination: int, data: bytes, priority: int = 7) -> None:
-        """Send one frame ahead of queued data. Without an address it is dropped."""
+        """Send one frame ahead of queued data. Without an address it is dropped.
+
+        Unlike `send`, it does not keep the node alert for an answer, so a heartbeat is cheap.
+        """
         if self.address is not None:
             self._post(Frame(identifier(pgn, self.address, destination, priority), data))
 
@@ -158,6 +165,7 @@ class Node:
 
     def request_claims(self, destination: int = GLOBAL) -> None:
         if self.address is not None:
+            self._last_active = trio.current_time()
             self._post(request_frame(ADDRESS_CLAIMED, self.address, destination))
 
     async def identify(self, address: int) -> Name | None:
@@ -208,11 +216,7 @@ class Node:
             with trio.CancelScope() as self._connection:
                 self._claim.start(trio.current_time())
                 self._pump()
-                while True:
-                    self._take(await port.receive())
-                    self._pump()
-                    if nap := time_to_gather(self._transfers, self._pacer, self._last_active):
-                        await trio.sleep(nap)
+                await self._listen(port)
         except BusError as error:
             self._lose_bus(error)
         finally:
@@ -220,6 +224,25 @@ class Node:
             port.close()
             self._claim.stop()
             self._pump()
+
+    async def _listen(self, port: Port) -> None:
+        nap = 0.0
+        while True:
+            frames = await self._gather(port, nap) if nap else await port.receive()
+            for_us = self._take(frames)
+            self._pump()
+            now = trio.current_time()
+            last_active = now if for_us or self._claim.unsettled else self._last_active
+            nap = time_to_gather(self._transfers, self._pacer, last_active, now) if frames else 0
+
+    async def _gather(self, port: Port, seconds: float) -> list[Frame]:
+        """Let frames pile up, until we have something to say. One wake-up serves the timer too."""
+        due, self._timer.deadline = self._timer.deadline, math.inf
+        with trio.move_on_at(min(trio.current_time() + seconds, due)) as self._gathering:
+            await trio.sleep_forever()
+        if trio.current_time() >= due:
+            self._pump()  # first, or each new frame would put the pacer's moment off a little more
+        return port.receive_nowait()
 
     def _lose_bus(self, error: BusError) -> None:
         if self.bus_error is None:
@@ -274,7 +297,7 @@ class Node:
         urgent.clear()
         urgent.extend(still_ours)
         self._transfers.drop()
-        self._had_address = self.address
+        self._had_address, self._last_active = self.address, trio.current_time()
         if self.address is not None:
             if self._claim.name != self.name:
                 self._follow_name()
@@ -294,17 +317,19 @@ class Node:
         self._renamed.set()
 
     def _post(self, frame: Frame) -> None:
-        self._last_active = trio.current_time()
+        self._gathering.cancel()
         self._transmitter.urgent.append(frame)
         self._pump()
 
     async def _transfer(self, message: Message) -> int:
         transfer = self._transfers.send(message, self._send_window, trio.current_time())
+        self._gathering.cancel()
         try:
             self._pump()
             while not transfer.finished:
                 await self.changed.wait()
         finally:
+            self._last_active = trio.current_time()
             if not transfer.finished:
                 transfer.cancel()
                 self._pump()
@@ -315,38 +340,47 @@ class Node:
             raise transfer.error
         return transfer.largest_grant
 
-    def _take(self, frames: list[Frame]) -> None:
+    def _take(self, frames: list[Frame]) -> int:
+        """Returns how many of them were addressed to us."""
         now = trio.current_time()
-        claim, for_us = self._claim, 0
+        claim, for_us, errors = self._claim, 0, 0
+        formats, extended = self._formats, Kind.EXTENDED
         for frame in frames:
-            if frame.kind is Kind.ERROR:
-                self.error_frames += 1
-                continue
-            self.frames_heard += 1
-            if frame.kind is Kind.STANDARD:
-                continue
-            message = parse(frame)
-            pgn, source, destination, data = message
-            if pgn == ADDRESS_CLAIMED:
-                if len(data) == 8:
-                    name = Name.from_bytes(data, "little")
-                    self._last_claim[source] = now
-                    self._transfers.drop(claim.on_claim(source, name, now))
-                    self.changed.notify()
-            elif source == claim.address:
-                claim.on_violation(now)
-            elif pgn == REQUEST:
-                self._on_request(message, now)
-            elif source < NULL_ADDRESS:
+            number, _, kind = frame
+            source = number & 0xFF
+            if kind is not extended:
+                errors += kind is Kind.ERROR
+            elif number >> 16 & 0x3FF in formats or source == claim.address:
+                for_us += self._on_frame(parse(frame), now)
+            elif source < NULL_ADDRESS:  # most of a tractor's traffic, so it is not even parsed
                 claim.talkers.add(source)
-                if destination == claim.address:
-                    for_us += 1
-                    self._callers.heard(source, now)
-                    self._last_active = now
-                    self._on_message(message, now)
-                elif destination == GLOBAL:
-                    self._on_message(message, now)
+        self.error_frames += errors
+        self.frames_heard += len(frames) - errors
         self._pacer.heard(frames, for_us, now)
+        return for_us
+
+    def _on_frame(self, message: Message, now: float) -> bool:
+        """Returns whether it was addressed to us."""
+        pgn, source, destination, data = message
+        claim = self._claim
+        if pgn == ADDRESS_CLAIMED:
+            if len(data) == 8:
+                self._last_claim[source] = now
+                self._transfers.drop(claim.on_claim(source, Name.from_bytes(data, "little"), now))
+                self.changed.notify()
+        elif source == claim.address:
+            claim.on_violation(now)
+        elif pgn == REQUEST:
+            self._on_request(message, now)
+        elif source < NULL_ADDRESS:
+            claim.talkers.add(source)
+            if destination == claim.address:
+                self._callers.heard(source, now)
+                self._on_message(message, now)
+                return True
+            if destination == GLOBAL:
+                self._on_message(message, now)
+        return False
 
     def _on_message(self, message: Message, now: float) -> None:
         pgn = message.pgn

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from canfs.isobus.link.frame import Frame
-from canfs.isobus.link.wire import TYPICAL_FRAME_BITS, frame_bits
+from canfs.isobus.link.wire import TYPICAL_FRAME_BITS, BitCounter
 
 _GUARANTEED_SHARE = 0.10
 _POLITE_WINDOW = 32  # 18 ms of wire: no frame waits long behind a peer's burst
@@ -31,9 +31,22 @@ class _Budget:
         self._balance = max(-self._DEEPEST_DEBT, min(balance, self._most))
         self._updated = now
 
-    @property
-    def clear_at(self) -> float:
-        return self._updated - self._balance / self._share
+    def clear_after(self, seconds: float) -> float:
+        return self._updated + (seconds - self._balance) / self._share
+
+
+class _Load:
+    """The share of about the last second that some frames took."""
+
+    def __init__(self) -> None:
+        self._share = 0.0
+        self._updated = -math.inf
+
+    def at(self, now: float) -> float:
+        return min(1.0, self._share * math.exp((self._updated - now) / _LOAD_MEMORY))
+
+    def add(self, seconds: float, now: float) -> None:
+        self._share, self._updated = self.at(now) + seconds / _LOAD_MEMORY, now
 
 
 class Pacer:
@@ -47,32 +60,42 @@ class Pacer:
         self._bitrate = bitrate
         self._total = _Budget(max_load / 100)
         self._own = _Budget(_GUARANTEED_SHARE)
-        self._load = 0.0
-        self._load_at = -math.inf
+        self._bits_heard, self._bits_sent = BitCounter(), BitCounter()
+        self._load, self._load_of_others = _Load(), _Load()
 
     @property
     def clear_at(self) -> float:
         """When more data may be sent or granted."""
-        return -math.inf if self.flat_out else min(self._total.clear_at, self._own.clear_at)
+        return self.clear_after(0)
+
+    def clear_after(self, seconds: float) -> float:
+        """The same at the earliest, if we first use this much more of the wire."""
+        if self.flat_out:
+            return -math.inf
+        return min(self._total.clear_after(seconds), self._own.clear_after(seconds))
 
     def load(self, now: float) -> float:
         """The share of about the last second in which the bus was busy."""
-        return min(1.0, self._load * math.exp((self._load_at - now) / _LOAD_MEMORY))
+        return self._load.at(now)
+
+    def load_of_others(self, now: float) -> float:
+        return self._load_of_others.at(now)
 
     def heard(self, frames: Sequence[Frame], for_us: int, now: float) -> None:
-        seconds = self._note(frames, now)
+        seconds = self._note(frames, self._bits_heard, now)
         self._total.spend(seconds, now, already_passed=True)
+        self._load_of_others.add((len(frames) - for_us) * self.frame_time, now)
         self._own.spend(for_us * self.frame_time, now, already_passed=True)
 
     def sent(self, frames: Sequence[Frame], now: float) -> None:
-        seconds = self._note(frames, now)
+        seconds = self._note(frames, self._bits_sent, now)
         self._total.spend(seconds, now, already_passed=False)
         self._own.spend(seconds, now, already_passed=False)
 
-    def _note(self, frames: Sequence[Frame], now: float) -> float:
+    def _note(self, frames: Sequence[Frame], bits: BitCounter, now: float) -> float:
         if self.flat_out:
             seconds = len(frames) * self.frame_time
         else:
-            seconds = sum(map(frame_bits, frames)) / self._bitrate
-        self._load, self._load_at = self.load(now) + seconds / _LOAD_MEMORY, now
+            seconds = bits.count(frames) / self._bitrate
+        self._load.add(seconds, now)
         return seconds

@@ -12,6 +12,9 @@ class Port(Protocol):
     async def receive(self) -> list[Frame]:
         """Wait for a frame, then return all that have arrived. Raises `BusError`."""
 
+    def receive_nowait(self) -> list[Frame]:
+        """All that have arrived, which may be none. Raises `BusError`."""
+
     def offer(self, frames: Sequence[Frame]) -> int:
         """Queue frames in order, as far as there is room, and say how many. Raises `BusError`."""
 

@@ -1,5 +1,7 @@
 """How long a frame holds the wire, stuff bits included (ISO 11898-1)."""
 
+from collections.abc import Sequence
+
 from canfs.isobus.link.frame import Frame, Kind
 
 TYPICAL_FRAME_BITS = 137
@@ -29,7 +31,7 @@ def _stuff(state: int, byte: int) -> tuple[int, int]:
     return last * 5 + run, added
 
 
-# Every frame on the bus passes through here, so both sums go a byte at a time.
+# Both sums go a byte at a time, for speed.
 _CRC = [_crc_of(byte) for byte in range(256)]
 _STUFFING = [[_stuff(state, byte) for byte in range(256)] for state in range(10)]
 
@@ -56,3 +58,25 @@ def frame_bits(frame: Frame) -> int:
         state, added = _STUFFING[state][byte]
         stuffed += added
     return length + stuffed + _TAIL_BITS
+
+
+class BitCounter:
+    """Adds up `frame_bits` closely, at a fraction of its cost.
+
+    Only a few frames are worked out. The others are taken to have as many bits besides their data
+    as those had lately, which also covers stuffing and short identifiers.
+    """
+
+    _ONE_IN = 13  # prime, so as not to keep step with a window or a node's cycle
+    _MEMORY = 8
+
+    def __init__(self) -> None:
+        self._overhead = float(TYPICAL_FRAME_BITS - 64)
+        self._next = 0
+
+    def count(self, frames: Sequence[Frame]) -> float:
+        for frame in frames[self._next :: self._ONE_IN]:
+            overhead = frame_bits(frame) - 8 * len(frame.data)
+            self._overhead += (overhead - self._overhead) / self._MEMORY
+        self._next = (self._next - len(frames)) % self._ONE_IN
+        return len(frames) * self._overhead + 8 * sum([len(frame.data) for frame in frames])

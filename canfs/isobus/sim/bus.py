@@ -82,6 +82,13 @@ class SimPort(Station):
             await trio.lowlevel.checkpoint()
         while self.listening and not self.inbox:
             await self._bus.wait(self)
+        return self._empty_inbox()
+
+    def receive_nowait(self) -> list[Frame]:
+        self._bus.advance()
+        return self._empty_inbox()
+
+    def _empty_inbox(self) -> list[Frame]:
         self._check()
         frames, self.inbox = self.inbox, []
         return frames

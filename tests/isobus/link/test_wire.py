@@ -1,9 +1,12 @@
+import random
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from canfs.isobus.link.frame import Frame, Kind, identifier, parse
 from canfs.isobus.link.name import Name
-from canfs.isobus.link.wire import frame_bits
+from canfs.isobus.link.wire import BitCounter, frame_bits
 
 
 def bit_by_bit(frame):
@@ -43,3 +46,15 @@ def test_names():
     assert Name.build(1, 1407, 61).to_bytes(8, "little").hex() == "0100e0af003d00a0"
     terminal = Name.from_bytes(bytes.fromhex("000E410C001D00A0"), "little")
     assert (terminal.function, terminal.manufacturer, terminal.identity) == (29, 98, 69120)
+
+
+@pytest.mark.parametrize("batch", [1, 8, 80])
+@pytest.mark.parametrize("fills", [[0], [0xFF], range(256), [0, 0xFF, 0x7D]], ids=str)
+def test_the_quick_count_stays_within_a_percent(batch, fills):
+    dice, counter = random.Random(0), BitCounter()
+    frames = [
+        Frame(dice.getrandbits(29), bytes(dice.choices(fills, k=dice.choice([8, 8, 8, 3]))))
+        for _ in range(2000)
+    ]
+    counted = sum(counter.count(frames[at : at + batch]) for at in range(0, 2000, batch))
+    assert counted == pytest.approx(sum(map(frame_bits, frames)), rel=0.01)

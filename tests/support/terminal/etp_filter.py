@@ -24,6 +24,9 @@ class WithoutEtp:
             if frames := [frame for frame in await self._port.receive() if self._passes(frame)]:
                 return frames
 
+    def receive_nowait(self):
+        return [frame for frame in self._port.receive_nowait() if self._passes(frame)]
+
     def _passes(self, frame):
         _, group, destination, source = frame.identifier.to_bytes(4)
         if frame.kind is not Kind.EXTENDED or group not in (ETP_CONTROL, ETP_DATA):

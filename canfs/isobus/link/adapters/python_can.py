@@ -108,11 +108,14 @@ class ThreadedPort:
         await trio.lowlevel.checkpoint()
         while True:
             self._waiter = waiter = trio.Event()  # before looking, or a wake-up could be missed
-            self._check()
-            if self._received:
+            if frames := self.receive_nowait():
                 self._waiter = None
-                return [self._received.popleft() for _ in range(len(self._received))]
+                return frames
             await waiter.wait()
+
+    def receive_nowait(self) -> list[Frame]:
+        self._check()
+        return [self._received.popleft() for _ in range(len(self._received))]
 
     def offer(self, frames: Sequence[Frame]) -> int:
         self._check()

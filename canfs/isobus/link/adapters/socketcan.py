@@ -78,16 +78,20 @@ class SocketCanPort:
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
 
     async def receive(self) -> list[Frame]:
-        frames: list[Frame] = []
-        while not frames:
+        while True:
             await trio.lowlevel.wait_readable(self._socket)
-            try:
-                while len(frames) < _LARGEST_BATCH:
-                    frames.append(_decode(self._socket.recv(_FRAME.size)))
-            except BlockingIOError:
-                pass
-            except OSError as error:
-                raise self._bus.explain(error) from error
+            if frames := self.receive_nowait():
+                return frames
+
+    def receive_nowait(self) -> list[Frame]:
+        frames = []
+        try:
+            for _ in range(_LARGEST_BATCH):
+                frames.append(_decode(self._socket.recv(_FRAME.size)))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise self._bus.explain(error) from error
         return frames
 
     def offer(self, frames: Sequence[Frame]) -> int:

@@ -20,7 +20,7 @@ DEFAULT_PORT = 29536
 _CONNECT_TIME = 5.0
 _DEAD_AFTER_SECONDS = 10
 _LONGEST_ELEMENT = 1024
-_ELEMENT = re.compile(rb"< ?(frame|error) ([0-9A-Fa-f]{1,8}) [0-9.]+([0-9A-Fa-f ]*)>")
+_ELEMENT = re.compile(r"< ?(frame|error) ([0-9A-Fa-f]{1,8}) [0-9.]+([0-9A-Fa-f ]*)>")
 
 
 class SocketcandBus:
@@ -84,7 +84,8 @@ class SocketcandPort:
             try:
                 self._send(command.encode())
                 while b">" not in self._received and len(self._received) < _LONGEST_ELEMENT:
-                    await self._read()
+                    await self._wait_readable()
+                    self._read()
             except BusError as error:
                 raise BusError(f"{self._label}: {complaint}") from error
             element, _, self._received = self._received.partition(b">")
@@ -93,12 +94,25 @@ class SocketcandPort:
 
     async def receive(self) -> list[Frame]:
         while True:
-            end = self._received.rfind(b">") + 1
-            whole, self._received = self._received[:end], self._received[end:][-_LONGEST_ELEMENT:]
-            if frames := _decode(whole):
-                self._meter.heard(len(frames), trio.current_time())
+            if frames := self._whole_frames():
                 return frames
-            await self._read()
+            await self._wait_readable()
+            self._read()
+
+    def receive_nowait(self) -> list[Frame]:
+        self._acknowledge()
+        self._read()
+        return self._whole_frames()
+
+    def _whole_frames(self) -> list[Frame]:
+        if b">" not in self._received:
+            self._received = self._received[-_LONGEST_ELEMENT:]
+            return []
+        whole, end, rest = self._received.rpartition(b">")
+        self._received = rest[-_LONGEST_ELEMENT:]
+        frames = _decode((whole + end).decode("latin-1"))
+        self._meter.heard(len(frames), trio.current_time())
+        return frames
 
     def offer(self, frames: Sequence[Frame]) -> int:
         now = trio.current_time()
@@ -124,11 +138,16 @@ class SocketcandPort:
             self._unsent = text[sent : text.index(b">", sent - 1) + 1]
         return text.count(b"<", 0, sent)
 
-    async def _read(self) -> None:
+    async def _wait_readable(self) -> None:
+        self._acknowledge()
+        await trio.lowlevel.wait_readable(self._socket)
+
+    def _acknowledge(self) -> None:
+        """Or a server without TCP_NODELAY stalls for 40 ms at each turn of a transfer."""
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def _read(self) -> None:
         try:
-            # Else a server without TCP_NODELAY stalls for 40 ms at each turn of a transfer.
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-            await trio.lowlevel.wait_readable(self._socket)
             data = self._socket.recv(65536)
         except BlockingIOError:
             return
@@ -159,14 +178,14 @@ def _encode(frame: Frame) -> str:
     return f"< send {identifier:0{digits}X} {len(data)} {data.hex(' ').upper()} >"
 
 
-def _decode(text: bytes) -> list[Frame]:
+def _decode(text: str) -> list[Frame]:
     frames = []
     for element, digits, payload in _ELEMENT.findall(text):
         try:
-            data = bytes.fromhex(payload.decode())
+            data = bytes.fromhex(payload)
         except ValueError:
             continue
-        if element == b"error":
+        if element == "error":
             frames.append(Frame(int(digits, 16), b"", Kind.ERROR))
         elif len(data) > 8:
             continue
