@@ -1,21 +1,16 @@
 """`canfs demo`: real cp and rsync on a real mount, with a simulated tractor."""
 
 import os
-import shutil
-import signal
-import subprocess
 import time
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import click
 
-from canfs.cli.demo_farm import MOUNT, STICK, Farm, open_farm
-from canfs.cli.errors import Failure
+from canfs.cli.demo_stage import Stage, open_stage
 from canfs.isobus.sim import tractor
+from canfs.isobus.sim.relay import Relay
 
-if TYPE_CHECKING:
-    from rich.console import Console
+STICK, MOUNT = "usb", "tractor"
 
 
 class Step(NamedTuple):
@@ -51,100 +46,70 @@ STEPS = (
     epilog="""\b
 Examples:
   canfs demo
-  canfs demo --shell"""
+  canfs demo --shell
+  canfs demo --psion"""
 )
 @click.option("--shell", is_flag=True, help="Then open a shell in the mounted folder.")
-def demo(shell: bool) -> None:
+@click.option("--psion", is_flag=True, help="Mount a simulated Psion on a serial cable instead.")
+def demo(shell: bool, psion: bool) -> None:
     """Try canfs on a simulated tractor, with no CAN hardware.
 
     Starts a simulated bus, a file server and a mount, copies files both ways with cp and rsync,
     checks the bytes, and clears everything away.
     """
-    from rich.console import Console
+    if psion:
+        from canfs.cli.demo_psion import show_psion
 
-    if not shutil.which("rsync"):
-        raise Failure("the demo needs rsync; install it (sudo apt install rsync)")
-    console = Console(highlight=False, markup=False, soft_wrap=True)
-    with open_farm() as farm:
-        _set_up(console, farm)
+        show_psion(shell=shell)
+        return
+    with open_stage(MOUNT) as stage:
+        tractor.write_files(stage.folder / STICK, tractor.stick_files())
+        tractor.write_files(stage.folder, tractor.office_files())
+        relay = stage.undo.enter_context(Relay().in_thread())
+        _set_up(stage, relay)
         for step in STEPS:
-            _copy(console, farm, step)
+            _copy(stage, relay, step)
         if shell:
-            _open_shell(console, farm)
-    console.print("\nEvery byte arrived. The mount, server and bus are gone again.", style="bold")
+            stage.open_shell(
+                f"This folder is the mount, and ../{STICK} is the stick that it shows.\n"
+                "Try 'canfs status .' or 'canfs scan $BUS'."
+            )
+    farewell = "\nEvery byte arrived. The mount, server and bus are gone again."
+    stage.console.print(farewell, style="bold")
 
 
-def _set_up(console: "Console", farm: Farm) -> None:
-    speed = farm.relay.medium.bitrate // 1000
-    console.print(f"A simulated {speed} kbit/s bus is at BUS={farm.relay.url}", style="bold")
+def _set_up(stage: Stage, relay: Relay) -> None:
+    console, stage.environment["BUS"] = stage.console, relay.url
+    speed = relay.medium.bitrate // 1000
+    console.print(f"A simulated {speed} kbit/s bus is at BUS={relay.url}", style="bold")
     console.print("The server, the mount and the commands are real.")
     console.print("The wire carries 12.8 kB/s; two canfs nodes beat it by sending less.\n")
-    _show(console, f"canfs serve $BUS {STICK} &", "Play the tractor's terminal")
-    farm.start("serve", farm.relay.url, STICK)
-    _show(console, f"canfs mount -f $BUS {MOUNT} &", "Mount its stick")
-    farm.start("mount", "-f", farm.relay.url, MOUNT)
-    farm.wait_until_mounted()
+    stage.show(f"canfs serve $BUS {STICK} &", "Play the tractor's terminal")
+    stage.start("serve", relay.url, STICK)
+    stage.show(f"canfs mount -f $BUS {MOUNT} &", "Mount its stick")
+    stage.start("mount", "-f", relay.url, MOUNT)
+    stage.wait_until_mounted()
     listing = f"ls -go {MOUNT}/TASKDATA"
-    _show(console, listing)
-    console.print(_run(farm, listing))
+    stage.show(listing)
+    console.print(stage.run(listing))
 
 
-def _copy(console: "Console", farm: Farm, step: Step) -> None:
+def _copy(stage: Stage, relay: Relay, step: Step) -> None:
     if step.logs_for:
-        with (farm.folder / step.source).open("ab") as log:
+        with (stage.folder / step.source).open("ab") as log:
             log.write(tractor.next_records(step.logs_for))
-    _show(console, step.command, step.remark)
-    with farm.relay.paused() as wire:
+    stage.show(step.command, step.remark)
+    with relay.paused() as wire:
         began, frames, bits = time.monotonic(), wire.frames, wire.bits
-    _run(farm, step.command)
-    with farm.relay.paused() as wire:
+    stage.run(step.command)
+    with relay.paused() as wire:
         seconds, frames, bits = time.monotonic() - began, wire.frames - frames, wire.bits - bits
-    files = _contents(farm.folder / step.source)
-    if files != _contents(farm.folder / step.copy):
-        raise Failure(f"'{step.command}' left a copy that differs; please report this")
+    kilobytes = stage.check(step.command, step.source, step.copy) / 1000
     if step.is_repeat:
         figures = f"{frames} frames in {seconds:.1f} s"
     else:
-        kilobytes = sum(map(len, files.values())) / 1000
         figures = (
             f"{kilobytes:.1f} kB in {frames} frames and {seconds:.1f} s, "
             f"{kilobytes / seconds:.1f} kB/s, load {bits / wire.bitrate / seconds:.0%}"
         )
-    console.print(f"  {figures}, bytes match", style="green")
-
-
-def _open_shell(console: "Console", farm: Farm) -> None:
-    console.print(f"\nThis folder is the mount, and ../{STICK} is the stick that it shows.")
-    console.print("Try 'canfs status .' or 'canfs scan $BUS'. 'exit' deletes it all.", style="bold")
-    # Ctrl-C now belongs to the shell. Unlike SIG_IGN, a handler is not inherited.
-    signal.signal(signal.SIGINT, lambda *_: None)
-    shell = shutil.which(os.environ.get("SHELL", "")) or "sh"
-    with subprocess.Popen([shell], cwd=farm.folder / MOUNT, env=farm.environment) as process:
-        try:
-            process.wait()
-        finally:
-            process.send_signal(signal.SIGHUP)
-
-
-def _show(console: "Console", command: str, remark: str = "") -> None:
-    console.print("$ ", style="dim", end="")
-    console.print(f"{command:<40}" if remark else command, style="bold cyan", end="")
-    console.print(remark and f"# {remark}", style="dim")
-
-
-def _run(farm: Farm, command: str) -> str:
-    done = subprocess.run(
-        command.split(), cwd=farm.folder, capture_output=True, text=True, errors="replace"
-    )
-    if done.returncode:
-        complaint = done.stderr.partition("\n")[0]
-        raise Failure(f"'{command}' failed ({complaint}); please report this")
-    return done.stdout
-
-
-def _contents(path: Path) -> dict[Path, bytes]:
-    return {
-        file.relative_to(path): file.read_bytes()
-        for file in (path, *path.rglob("*"))
-        if file.is_file()
-    }
+    stage.console.print(f"  {figures}, bytes match", style="green")

@@ -40,6 +40,16 @@ def test_it_copies_both_ways_and_leaves_a_shell_in_the_mount(scratch):
     assert {"fuse.canfs", "TASKDATA", "field.xml", "hello"} <= set(done.stdout.splitlines())
 
 
+def test_the_psion_is_mounted_over_a_paced_cable(scratch):
+    command = [*CANFS, "demo", "--psion", "--shell"]
+    done = subprocess.run(command, input="ls", capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
+    shares = re.findall(r"(\d+)% of the line, bytes match", done.stdout)
+    assert len(shares) == 3
+    assert all(int(share) < 100 for share in shares), "the cable is not paced"
+    assert {"Documents", "story.txt"} <= set(done.stdout.splitlines())
+
+
 def test_ctrl_c_in_mid_copy_clears_everything_away(scratch):
     with Process([*CANFS, "demo"], start_new_session=True) as process:
         assert any(line.startswith("$ cp") for line in process.stdout)
@@ -50,7 +60,7 @@ def test_ctrl_c_in_mid_copy_clears_everything_away(scratch):
 def test_a_copy_that_differs_fails_the_demo(scratch, monkeypatch, capsys):
     wrong = demo.Step("", "cp field.xml other", "usb/yield.csv", "other")
     monkeypatch.setattr(demo, "STEPS", [wrong])
-    monkeypatch.setattr(demo, "_set_up", lambda console, farm: None)
+    monkeypatch.setattr(demo, "_set_up", lambda stage, relay: None)
     assert run(["demo"]) == 1
     assert "a copy that differs" in capsys.readouterr().err
 
