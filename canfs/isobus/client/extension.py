@@ -101,6 +101,8 @@ class Extension:
 
     def count(self, block: Block) -> None:
         """Note a block that has crossed."""
+        if not block.size:
+            return
         self.saved_bytes += block.size - len(block.body)
         self._file_bytes = self._file_bytes * _MEMORY + block.size
         self._wire_bytes = self._wire_bytes * _MEMORY + len(block.body)

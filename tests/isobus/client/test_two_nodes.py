@@ -6,6 +6,7 @@ import os
 import pytest
 import trio
 
+from canfs.catch_up import Copy, still_good
 from canfs.isobus.link.frame import parse
 from canfs.isobus.link.monitor import Monitor
 from canfs.isobus.link.options import NodeOptions
@@ -106,6 +107,36 @@ async def test_chunks_grow_with_what_a_message_holds(autojump_clock, tmp_path):
         before = store.chunk_size
         await put(store, A, LOG[:20_000])
         assert store.chunk_size > 3 * before
+
+
+async def test_polling_the_end_of_a_file_leaves_the_chunk_size(autojump_clock, tmp_path):
+    (tmp_path / "A").touch()
+    async with fast(Served(tmp_path)) as rig:
+        store = await attached(rig)
+        for _ in range(1100):  # enough to halve a float to nothing
+            assert await store.read(A, 0, 50) == b""
+        assert store.chunk_size > 1000
+
+
+async def test_a_grown_and_edited_file_costs_an_eighth_to_catch_up_with(autojump_clock, tmp_path):
+    old = noise(200_000)
+    new = old[:100_000] + b"8 bytes!" + old[100_008:] + noise(10_000)
+    (tmp_path / "A").write_bytes(new)
+
+    async def read_old(offset, size):
+        return old[offset : offset + size]
+
+    async with fast(Served(tmp_path)) as rig:
+        store, copy = await attached(rig), Copy(len(old), [range(len(old))], read_old)
+        with rig.counting() as log:
+            data = bytearray()
+            good = await still_good(store, A, len(new), copy, append_only=False)
+            for part in [*good, range(len(new), len(new))]:
+                while len(data) < part.start:
+                    data += await store.read(A, len(data), part.start - len(data))
+                data += old[part.start : part.stop]
+    assert data == new
+    assert len(log) < len(new) / 7 / 8
 
 
 @pytest.mark.parametrize("limit", [99, 100, 500])
