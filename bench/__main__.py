@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from bench import frames, neighbours, report, resources, shortcuts, speed, two_nodes
+from bench import frames, neighbours, psion, report, resources, shortcuts, speed, two_nodes
 from bench.figure import Figure
 
 TABLES = {
@@ -18,6 +18,7 @@ TABLES = {
     "Between two canfs nodes": (two_nodes.task_data, two_nodes.changed_file, two_nodes.random_data),
     "Sharing the bus": (neighbours.load,),
     "Working during a copy": (neighbours.sharing,),
+    "A Psion on a serial cable": (psion.epoc, psion.sibo),
     "Memory, start-up, and speed without a wire": (
         resources.unpaced,
         resources.listing,

@@ -87,7 +87,8 @@ def cli() -> None:
     """Mount an ISOBUS file server (ISO 11783-13) as a folder, or serve a folder as one.
 
     BUS is a SocketCAN interface (can0), socketcand://HOST:PORT/CHANNEL, or INTERFACE:CHANNEL for
-    any other python-can adapter (slcan:/dev/ttyACM0).
+    any other python-can adapter (slcan:/dev/ttyACM0). For a Psion it is psion:/dev/ttyUSB0 or
+    psion:socket://HOST:PORT.
     """
 
 
