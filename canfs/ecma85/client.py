@@ -71,10 +71,13 @@ async def open_client(address: Address, filestore: str, timeout: float) -> Async
         await _greet(line, filestore)
         with open_bookmarks("client") as bookmarks:
             await disk.run_blocking(bookmarks.sweep)
-            yield Client(line, bookmarks, f"{address}/{filestore}")
-        with suppress(LineLost):  # all is done
-            await line.send(m.ReleaseProtocol())
-            await line.receive()
+            try:
+                yield Client(line, bookmarks, f"{address}/{filestore}")
+            finally:
+                if line.machine.is_idle:
+                    with suppress(LineLost):  # all is done
+                        await line.send(m.ReleaseProtocol())
+                        await line.receive()
 
 
 async def _greet(line: Line, filestore: str) -> None:

@@ -11,6 +11,7 @@ import trio
 
 from canfs import disk
 from canfs.ecma85.bookmarks import Bookmark
+from canfs.ecma85.errors import changed
 from canfs.folder.files import DurableFile
 from canfs.folder.items import identity_of
 
@@ -31,10 +32,6 @@ async def using(open_it: Callable[[*_Args], _Held], *args: *_Args) -> AsyncItera
         # Nothing that has been promised is still unsynced.
         with trio.CancelScope(shield=True), suppress(OSError):
             await disk.run_blocking(held.close)
-
-
-def changed() -> OSError:
-    return OSError(errno.EAGAIN, "changed while it was being copied; run the command again")
 
 
 class End:
@@ -104,6 +101,8 @@ class Draft(Destination):
         self, bookmark: Bookmark, install: Callable[[], None], room: int | None = None
     ) -> None:
         super().__init__(bookmark)
+        if not os.access(bookmark.part, os.W_OK):  # it had the old file's mode when we crashed
+            bookmark.part.unlink(missing_ok=True)
         fd = os.open(bookmark.part, os.O_RDWR | os.O_CREAT, 0o666)
         self._file = DurableFile(fd, identity_of(os.fstat(fd)))
         self._install = install

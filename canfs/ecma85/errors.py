@@ -28,12 +28,8 @@ _MEANINGS: dict[int, tuple[int, str | None]] = {
         errno.EINVAL,
         "the server can have no file of this name, which may be a folder's; choose another",
     ),
-    # An abort has no room for words, and this is the only such reason that canfs gives in one.
-    Reason.NON_STANDARD_REASON: (
-        errno.EAGAIN,
-        "changed while it was being copied; run the command again",
-    ),
 }
+_CHANGED = errno.EAGAIN, "changed while it was being copied; run the command again"
 _ALWAYS = dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), Reason.INSUFFICIENT_PERMISSION)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Table 4.3/4 keeps some reasons for responses, and others for aborts.
@@ -65,7 +61,14 @@ class Refused(OSError):
         self.diagnostic = why if isinstance(why, Diagnostic) else Diagnostic(why)
         plain = errno.EIO, f"the server says: {self.diagnostic}; see its log"
         code, text = _MEANINGS.get(self.diagnostic.reason, plain)
+        # An abort has no room for words, and this is the only such reason that canfs gives in one.
+        if self.diagnostic == Diagnostic(Reason.NON_STANDARD_REASON):
+            code, text = _CHANGED
         super().__init__(code, text or os.strerror(code))
+
+
+def changed() -> OSError:
+    return OSError(*_CHANGED)
 
 
 def for_response(error: OSError) -> Diagnostic:

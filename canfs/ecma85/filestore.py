@@ -17,8 +17,8 @@ from canfs.ecma85 import messages as m
 from canfs.ecma85.bookmarks import Bookmark
 from canfs.ecma85.carrier import MAX_DATA
 from canfs.ecma85.codes import KILO, MAX_NUMBER, DataType, Diagnostic, Model, Reason, Structure
-from canfs.ecma85.ends import Draft, Origin, changed
-from canfs.ecma85.errors import Refused
+from canfs.ecma85.ends import Draft, Origin
+from canfs.ecma85.errors import Refused, changed
 from canfs.ecma85.install import install
 from canfs.folder.errors import deny_if, refusal
 from canfs.folder.files import DurableFile

@@ -12,10 +12,21 @@ from canfs.ecma85.ends import Destination, End, Origin
 from canfs.ecma85.errors import LineLost, Refused
 from canfs.ecma85.line import Line
 
-_BLOCK = 2**18
-_MOST_RECORDS_IN_BLOCK = 4096
+_SHORTEST_STRIDE = 2**18
 _LONGEST_STRIDE = 2**24
+_LARGEST_BLOCK = 2**20
+_MOST_RECORDS_IN_BLOCK = 4096
 _MOST_UNACKNOWLEDGED = 64
+
+
+def _stride(offset: int) -> int:
+    """From one checkpoint to the next. Each costs a sync, so they grow apart with the work done."""
+    return min(max(offset // 8, _SHORTEST_STRIDE), _LONGEST_STRIDE)
+
+
+def _block(offset: int) -> int:
+    """How much to move in one trip to the disk."""
+    return min(_stride(offset), _LARGEST_BLOCK)
 
 
 class Flow:
@@ -61,10 +72,10 @@ class Flow:
 
     async def _send(self, origin: Origin, moved: Callable[[int], None]) -> None:
         piece = self._record_size or MAX_DATA
-        block = piece * min(_BLOCK // piece, _MOST_RECORDS_IN_BLOCK)
         serial = marked = 0
         has_ended = False
         while True:
+            block = piece * min(_block(self.offset) // piece, _MOST_RECORDS_IN_BLOCK)
             message = await self._line.receive() if has_ended else self._line.poll()
             if isinstance(message, m.EndResponse):
                 return
@@ -88,11 +99,9 @@ class Flow:
                 has_ended = True
 
     def _is_checkpoint_due(self, marked: int) -> bool:
-        """Each costs the Receiver a sync, so they grow apart, risking an eighth of the work."""
-        stride = min(max(marked // 8, _BLOCK), _LONGEST_STRIDE)
         return (
             self.end.bookmark.identification is not None
-            and self.offset >= marked + stride
+            and self.offset >= marked + _stride(marked)
             and len(self._unacknowledged) < _MOST_UNACKNOWLEDGED
         )
 
@@ -108,7 +117,7 @@ class Flow:
             if isinstance(message, m.Data):
                 self._require_whole_records(len(message.content))
                 block += message.content
-                if len(block) < _BLOCK:
+                if len(block) < _block(self.offset):
                     continue
             if block and not isinstance(message, m.Abort):
                 await disk.run_blocking(destination.write, self.offset, bytes(block))

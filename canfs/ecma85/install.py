@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 
 from canfs.ecma85.bookmarks import Bookmark
-from canfs.ecma85.ends import changed
+from canfs.ecma85.errors import changed
 from canfs.folder.errors import deny_if
 from canfs.folder.items import Folder, Item, descriptor
 from canfs.folder.placing import spare_name
@@ -28,7 +28,7 @@ def install(
     *,
     append: bool = False,
 ) -> None:
-    """Until this returns, and if it fails, `old` is as it was."""
+    """At every moment, `name` is either `old` or the whole new file."""
     with descriptor(bookmark.part, os.O_RDWR) as part:
         if append or not _move(bookmark, part, folder, name, old, label):
             _copy(bookmark, part, folder, name, old, label, append)

@@ -18,7 +18,7 @@ from canfs.tasks import open_service_nursery
 
 DEFAULT_PORT = 8585
 _PULSE_SECONDS = 0.5
-_READ_AHEAD = 2**18
+_READ_AHEAD = 2**20
 
 
 class Address(NamedTuple):

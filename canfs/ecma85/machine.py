@@ -94,6 +94,10 @@ class Machine:
         """A message whose end-unit is yet to come."""
 
     @property
+    def is_idle(self) -> bool:
+        return self.state is State.NO_FILE and not self._asked
+
+    @property
     def is_transferring(self) -> bool:
         return self.state in (State.DATA, State.ENDING) and self._last_in_group is None
 

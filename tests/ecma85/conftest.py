@@ -83,8 +83,3 @@ async def rig(tmp_path, nursery):
     rig = Rig(tmp_path, nursery)
     await rig.start()
     return rig
-
-
-@pytest.fixture
-def address():
-    return free_address()

@@ -35,7 +35,7 @@ class Meter:
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(flow, "_BLOCK", 8000)
+    monkeypatch.setattr(flow, "_SHORTEST_STRIDE", 8000)
     monkeypatch.setattr(flow, "MAX_DATA", 4000)
 
 
@@ -174,6 +174,22 @@ async def test_the_state_folder_may_be_on_another_disk(copy, monkeypatch, namele
     assert copy.target.stat().st_mode & 0o777 == 0o640
 
 
+async def test_a_copy_that_a_crash_left_goes_at_the_next_start(rig, tmp_path, monkeypatch):
+    def crash(*arguments):
+        raise RuntimeError
+
+    monkeypatch.setattr(install, "_move", lambda *arguments: False)
+    monkeypatch.setattr(install, "_remove", lambda *arguments: None)
+    monkeypatch.setattr(install.Folder, "rename", crash)
+    (tmp_path / "new").write_bytes(b"new")
+    async with rig.client() as client:
+        with pytest.raises(LineLost):
+            await client.put(str(tmp_path / "new"), "F", Meter())
+    assert len(rig.held()) == 1
+    await rig.start()
+    assert rig.held() == {}
+
+
 async def test_a_server_that_keeps_no_more_still_transfers(copy, monkeypatch, caplog):
     monkeypatch.setattr(session, "MAX_UNFINISHED", 0)
     await copy.run()
@@ -193,7 +209,7 @@ async def test_records_restart_by_their_rank(rig, tmp_path, nursery, size, is_re
 
 
 async def test_a_reader_keeps_the_file_that_is_replaced_under_it(rig, tmp_path, monkeypatch):
-    monkeypatch.setattr(flow, "_BLOCK", 2**18)
+    monkeypatch.setattr(flow, "_SHORTEST_STRIDE", 2**18)
     (rig.folder / "F").write_bytes(CONTENT * 40)
     (tmp_path / "new").write_bytes(b"new")
     pieces = []
