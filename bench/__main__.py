@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from bench import frames, neighbours, psion, report, resources, shortcuts, speed, two_nodes
+from bench import ecma85, frames, neighbours, psion, report, resources, shortcuts, speed, two_nodes
 from bench.figure import Figure
 
 TABLES = {
@@ -24,6 +24,7 @@ TABLES = {
         resources.listing,
         resources.start,
     ),
+    "ECMA-85, on loopback": (ecma85.ecma85,),
 }
 ROWS = {row.__name__.replace("_", "-"): row for rows in TABLES.values() for row in rows}
 TITLES = {row: title for title, rows in TABLES.items() for row in rows}

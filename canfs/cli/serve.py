@@ -22,6 +22,7 @@ Examples:
   canfs serve can0 /srv/usb
   canfs serve can0 USB=/media/stick MAPS=/srv/maps
   canfs serve can0 /srv/usb --read-only --protocol-version 3
+  canfs serve ecma85://127.0.0.1:8585 /srv/files
   canfs serve psion:/dev/ttyUSB0 ~/psion --variant sibo"""
 )
 @options.bus_argument
