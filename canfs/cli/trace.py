@@ -36,8 +36,8 @@ def trace(source: str, everything: bool, bitrate: int, verbose: int) -> None:
     """Decode file server traffic, live or from a log.
 
     Prints a line for each request and response: seconds since the first frame, sender>receiver,
-    #transaction number, and the message. It never sends. LOGFILE may be candump, ASC, BLF or any
-    other format that python-can reads, also gzipped; - is standard input.
+    #transaction number, and the message. It never sends. LOGFILE may be candump, ASC, BLF, TRC,
+    the CSV of SavvyCAN or CANedge, or a log of python-can, also gzipped; - is standard input.
     """
     logs.to_stderr(verbose)
     backends.refuse_filestore(source)
