@@ -88,7 +88,7 @@ def cli() -> None:
 
     BUS is a SocketCAN interface (can0), socketcand://HOST:PORT/CHANNEL, or INTERFACE:CHANNEL for
     any other python-can adapter (slcan:/dev/ttyACM0). For a Psion it is psion:/dev/ttyUSB0 or
-    psion:socket://HOST:PORT.
+    psion:socket://HOST:PORT. serve, get, put, rm and ls also take ecma85://HOST:PORT.
     """
 
 
