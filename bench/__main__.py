@@ -7,7 +7,18 @@ import time
 import traceback
 from pathlib import Path
 
-from bench import ecma85, frames, neighbours, psion, report, resources, shortcuts, speed, two_nodes
+from bench import (
+    cpu,
+    ecma85,
+    frames,
+    neighbours,
+    psion,
+    report,
+    resources,
+    shortcuts,
+    speed,
+    two_nodes,
+)
 from bench.figure import Figure
 
 TABLES = {
@@ -19,6 +30,7 @@ TABLES = {
     "Sharing the bus": (neighbours.load,),
     "Working during a copy": (neighbours.sharing,),
     "A Psion on a serial cable": (psion.epoc, psion.sibo),
+    "CPU on a working bus": (cpu.busy_bus, cpu.busy_socketcan),
     "Memory, start-up, and speed without a wire": (
         resources.unpaced,
         resources.listing,

@@ -10,13 +10,12 @@ import threading
 import time
 
 from bench.figure import Figure, number
-from bench.stage import BITRATE, cpu_seconds, open_stage
+from bench.stage import BITRATE, DEFAULT_LOAD, cpu_seconds, open_stage
 from canfs.isobus.link.frame import Frame, identifier
 from canfs.isobus.link.wire import frame_bits
 from canfs.isobus.sim.medium import Station
 
 IDLE_RATE = 1000
-_DEFAULT_LOAD = 80
 _SECONDS = 6
 _OF_A_CORE = "% of a core"
 
@@ -37,8 +36,8 @@ def busy_bus():
     """CPU of the mount and the server, idle and reading, beside other nodes"""
     with open_stage() as stage:
         stage.make("usb/down", 1_000_000)
-        stage.serve(_DEFAULT_LOAD)
-        stage.start_mount(_DEFAULT_LOAD)
+        stage.serve(DEFAULT_LOAD)
+        stage.start_mount(DEFAULT_LOAD)
         with _chatter(stage, IDLE_RATE):
             yield from _cpu_figures(stage, "idle, beside 1,000 frames a second", 1.5)
         rate = 0.35 * BITRATE / statistics.mean(map(frame_bits, tractor_frames()))

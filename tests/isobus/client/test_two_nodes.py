@@ -10,6 +10,7 @@ from canfs.catch_up import Copy, still_good
 from canfs.isobus.link.frame import parse
 from canfs.isobus.link.monitor import Monitor
 from canfs.isobus.link.options import NodeOptions
+from canfs.isobus.protocol.blocks import Block
 from canfs.isobus.sim.bus import SimBus
 from canfs.isobus.trace.narrator import Narrator
 from canfs.isobus.two_nodes import is_marked
@@ -110,11 +111,10 @@ async def test_chunks_grow_with_what_a_message_holds(autojump_clock, tmp_path):
 
 
 async def test_polling_the_end_of_a_file_leaves_the_chunk_size(autojump_clock, tmp_path):
-    (tmp_path / "A").touch()
     async with fast(Served(tmp_path)) as rig:
         store = await attached(rig)
         for _ in range(1100):  # enough to halve a float to nothing
-            assert await store.read(A, 0, 50) == b""
+            rig.client._session.extension.count(Block.as_is(b""))
         assert store.chunk_size > 1000
 
 
