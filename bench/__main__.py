@@ -63,7 +63,7 @@ def main():
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description="Measure canfs. With no ROW, run all and update docs/performance.md.",
-        epilog="rows:\n" + "\n".join(f"  {name:<14}{row.__doc__}" for name, row in ROWS.items()),
+        epilog="rows:\n" + "\n".join(f"  {name:<16}{row.__doc__}" for name, row in ROWS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("rows", nargs="*", metavar="ROW")
