@@ -13,6 +13,7 @@ _EVERYTHING = rfsv32.HIDDEN | rfsv32.SYSTEM | rfsv32.DIRECTORY
 
 class EpocService(FileService):
     variant = Variant.EPOC
+    closes_silently = True
     most_read = most_written = rfsv32.MAX_DATA
     _operation = -1
 

@@ -1,16 +1,19 @@
 """One open file: its handle, its position, and whether a lost session took anything with it."""
 
 import errno
+import math
 
 import trio
 
 from canfs.psion.client.service import FileService
 from canfs.psion.client.tree import ABSENT, Tree
-from canfs.psion.protocol.rfsv import Opening, Refused, Status
+from canfs.psion.protocol.rfsv import MAX_FILE_SIZE, Opening, Refused, Status
 from canfs.psion.protocol.variant import Malformed
 from canfs.store import Path, WritesLost, os_error
 
 VOID_HANDLE = (Status.BAD_HANDLE, Status.NOT_READY)
+
+_STREAMING_SECONDS = 0.5
 
 
 class OpenFile:
@@ -26,6 +29,8 @@ class OpenFile:
         """The session in which `_handle` is open."""
         self._handle = 0
         self._position: int | None = None
+        self._at_end_until = -math.inf
+        """Until when `_position` is taken for the size."""
         self._changed = False
 
     async def read(self, tree: Tree, offset: int, size: int) -> bytes:
@@ -52,10 +57,14 @@ class OpenFile:
             if not create or refusal.status not in ABSENT:
                 raise
             await self._open(tree, Opening.NEW, writing=True)
-            return 0
-        if self._changed:  # its entry may lag
+        # Between the pieces of a copy the position is the end, and there is no need to ask.
+        if self._position is None or trio.current_time() > self._at_end_until:
+            await self._seek(tree, MAX_FILE_SIZE)
+        if self._position is None or self._position == MAX_FILE_SIZE:  # it did not stop at the end
             await tree.service.flush(self._handle)
-        return (await tree.stat(self.path)).size
+            return (await tree.stat(self.path)).size
+        self._note_end()
+        return self._position
 
     async def empty(self, tree: Tree) -> None:
         if self._touch(tree) and self.is_writer:
@@ -67,7 +76,7 @@ class OpenFile:
         await self._become_writer(tree)
         if not await self._seek(tree, offset):
             raise os_error(errno.EINVAL, self.path)
-        done = 0
+        done, appends = 0, trio.current_time() <= self._at_end_until
         while piece := data[done : done + tree.service.most_written]:
             self._position, self._changed = None, True
             try:
@@ -78,6 +87,8 @@ class OpenFile:
                 raise
             done += len(piece)
             self._position = offset + done
+        if appends:
+            self._note_end()
         return done
 
     async def truncate(self, tree: Tree, size: int) -> None:
@@ -122,12 +133,17 @@ class OpenFile:
         await self.close(tree)
         self._handle = await tree.open(self.path, opening, writing=writing)
         self._tree, self._position, self.is_writer = tree, 0, writing
-        self._changed = opening is not Opening.EXISTING
+        self._changed, self._at_end_until = opening is not Opening.EXISTING, -math.inf
+        if self._changed:
+            self._note_end()
+
+    def _note_end(self) -> None:
+        self._at_end_until = trio.current_time() + _STREAMING_SECONDS
 
     async def _seek(self, tree: Tree, offset: int) -> bool:
         """False if the file ends before `offset`."""
         if self._position != offset:
-            self._position = None
+            self._position, self._at_end_until = None, -math.inf
             try:
                 self._position = await tree.service.seek(self._handle, offset)
             except Refused as refusal:

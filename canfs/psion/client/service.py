@@ -20,6 +20,8 @@ class FileService(ABC):
     """One session. Each call may raise `Refused`, `Malformed` or `SessionLost`."""
 
     variant: ClassVar[Variant]
+    closes_silently: ClassVar[bool]
+    """Whether only a flush reports that data could not be saved."""
     most_read: int
     most_written: int
 

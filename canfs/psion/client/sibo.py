@@ -11,6 +11,7 @@ from canfs.store import Entry
 
 class SiboService(FileService):
     variant = Variant.SIBO
+    closes_silently = False
     most_read, most_written = rfsv16.MAX_DATA, rfsv16.MAX_WRITE
 
     async def _request(self, code: int, fields: bytes) -> tuple[int, bytes]:

@@ -97,9 +97,10 @@ class Tree:
             await self.service.close(handle)
 
     async def save(self, handle: int) -> None:
-        """Close a writer's handle. EPOC's close reports no failure, but its flush does."""
+        """Close a writer's handle."""
         try:
-            await self.service.flush(handle)
+            if self.service.closes_silently:
+                await self.service.flush(handle)
         except Refused as refusal:
             if refusal.status is not Status.UNSUPPORTED:
                 await self.release(handle)

@@ -109,7 +109,7 @@ async def test_after_a_reset_a_writer_hears_once_and_a_reader_goes_on(autojump_c
     assert store.interruptions == 1
 
 
-@pytest.mark.parametrize("command", ["write", "flush", "close"])
+@pytest.mark.parametrize("command", ["write", "close"])
 async def test_no_lost_answer_passes_for_saved_data(autojump_clock, rig, store, command):
     rig.device.lose_answer = command
     with pytest.raises(WritesLost):
@@ -118,7 +118,7 @@ async def test_no_lost_answer_passes_for_saved_data(autojump_clock, rig, store, 
 
 async def test_a_cancelled_commit_leaves_the_loss_for_the_next(autojump_clock, rig, store):
     await store.write(B, 1, b"lost")
-    rig.device.lose_answer = "flush"
+    rig.device.lose_answer = "close"
     with trio.move_on_after(0.001):
         await store.commit(B)
     await trio.sleep(10)
@@ -227,11 +227,16 @@ async def test_nothing_reaches_another_card(autojump_clock, rig, card):
     assert await get(await rig.client.store(rig.device.slot), A) == b"other"
 
 
-async def test_a_card_that_was_out_for_a_moment_loses_its_writers_data(autojump_clock, rig, card):
+@pytest.mark.parametrize(
+    "then", [lambda card: card.write(A, 8, b"more"), lambda card: card.commit(A)]
+)
+async def test_a_card_that_was_out_for_a_moment_loses_its_writers_data(
+    autojump_clock, rig, card, then
+):
     await card.write(A, 4, b"lost")
     rig.device.slots[rig.device.slot] = Card({"A": b"card"}, serial=7)
     with pytest.raises(WritesLost):
-        await card.write(A, 8, b"more")
+        await then(card)
     assert await get(card, A) == b"card"
 
 
@@ -251,6 +256,23 @@ async def test_readers_keep_few_handles_and_not_for_long(autojump_clock, rig, st
         assert await store.read((f"F{number}",), 0, 1) == b"x"
     await trio.sleep(5)
     assert rig.device.handles == {}
+
+
+async def test_a_copy_is_not_slowed_by_asking_for_its_size(autojump_clock, rig, store):
+    rig.device.requests.clear()
+    for size in (3, 5, 7):
+        assert await store.open_for_writing(A) == size
+        await store.write(A, size, b"xx")
+    assert rig.device.requests == ["open", "seek", "write", "write", "write"]
+    await store.write(A, 0, b"y")
+    assert await store.open_for_writing(A) == 9
+
+
+async def test_the_size_is_right_where_a_seek_does_not_stop_at_the_end(autojump_clock, rig, store):
+    rig.device.seek_stops = False
+    await store.write(A, await store.open_for_writing(A), b"xx")
+    assert await store.open_for_writing(A) == 5
+    assert await get(store, A) == b"aaaxx"
 
 
 async def test_a_listing_of_100_files_is_small(autojump_clock, rig, store):

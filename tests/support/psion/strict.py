@@ -117,6 +117,7 @@ class StrictPsion(Device):
         """A function for a command's name, called once when that has been carried out."""
         self.empty_slot_says = "not ready"
         self.mute = False
+        self.seek_stops = True
         self.handles = {}
         self._numbers = itertools.count(0x100)
 
@@ -276,6 +277,7 @@ class StrictPsion(Device):
             node, is_in = handle.node, handle.card in self.slots.values()
             node.saved = bytes(node.data) if is_in else node.saved
             node.data = bytearray(node.saved)
+            refuse_if(not is_in and not self.epoc, "not ready")
 
     def _flush(self):
         node = self._handle(writing=True).node
@@ -313,7 +315,7 @@ class StrictPsion(Device):
             handle, offset = self._handle(), self._number(4)
         if self._number() != 1 or offset >= 2**31:
             self.complaints.append("a seek that is not from the start")
-        handle.position = min(offset, len(handle.node.data))
+        handle.position = min(offset, len(handle.node.data)) if self.seek_stops else offset
         return struct.pack("<I", handle.position)
 
     def _set_size(self):
