@@ -99,7 +99,10 @@ Examples:
 @toolbox.habitual_recursive_flag
 @toolbox.flags
 def cp(bus: str, sources: tuple[str, ...], target: str, force: bool, **flags: Any) -> None:
-    """Have the server copy files or folders. No data crosses the bus."""
+    """Have the server copy files or folders.
+
+    No data crosses the bus, unless the server cannot copy by itself.
+    """
     toolbox.run(bus, flags, partial(_relocate, canfs.Connection.copy, sources, target, force))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import errno
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ from canfs.store import Path, Source, Store, os_error
 from canfs.vfs.filesystem import RemoteFilesystem
 from canfs.vfs.interface import Metadata
 
+_COPY_STEP = 2**16
 _TIDY_UP_SECONDS = 3
 
 
@@ -73,19 +75,8 @@ class Connection:
 
     async def write(self, path: RemotePath, data: bytes | bytearray | memoryview) -> None:
         """Create or replace a whole file. The old one stays until the new one is complete."""
-        names, view = split(path), memoryview(data)
-        draft = join((*names[:-1], temporary_name()))
-        with naming(names):
-            self._fresh(names)
-            replaces = await check_replaceable(self, names)
-            file = await create_draft(self, draft)
-            try:
-                async with file:
-                    await file.write(view)
-            except BaseException:
-                await discard(self, draft)
-                raise
-        await install(self, draft, names, replaces=replaces)
+        view = memoryview(data)
+        await self._write_whole(split(path), lambda file: file.write(view))
 
     async def mkdir(self, path: RemotePath, *, parents: bool = False) -> None:
         """With `parents`, as `mkdir -p`: make missing parents, and accept a folder that exists."""
@@ -106,7 +97,7 @@ class Connection:
             await self._fresh(old, new).rename(old, new, replace=replace)
 
     async def copy(self, source: RemotePath, target: RemotePath, *, replace: bool = False) -> None:
-        """Have the server copy a file or a whole folder. No data crosses the bus."""
+        """Have the server copy a file or a whole folder. If it cannot, the data crosses the bus."""
         old, new = split(source), split(target)
         store = await store_of(self)
         await self._filesystem.sync()
@@ -121,9 +112,20 @@ class Connection:
             raise os_error(errno.EEXIST, new)
         elif original.is_dir:
             raise os_error(errno.ENOTDIR, new)
-        with naming(old, new):
-            await self._filesystem.copy(old, new, is_dir=original.is_dir, replace=bool(existing))
-            self._fresh(new)
+        try:
+            with naming(old, new):
+                await self._filesystem.copy(
+                    old, new, is_dir=original.is_dir, replace=bool(existing)
+                )
+                self._fresh(new)
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:
+                raise
+            for path, entry in [
+                (old, original),
+                *(await walk(self, old) if original.is_dir else ()),
+            ]:
+                await self._copy_over_the_link(path, entry, new + path[len(old) :])
 
     async def delete(
         self, path: RemotePath, *, recursive: bool = False, force: bool = False
@@ -163,6 +165,28 @@ class Connection:
         store = await store_of(self)
         await self._filesystem.sync()
         await self._source.eject(store.volume.name)
+
+    async def _copy_over_the_link(self, source: Path, entry: Entry, target: Path) -> None:
+        async def fill(copy: File) -> None:
+            async with await self.open(join(source)) as original:
+                while piece := await original.read(_COPY_STEP):
+                    await copy.write(piece)
+
+        await (self.mkdir(join(target)) if entry.is_dir else self._write_whole(target, fill))
+
+    async def _write_whole(self, path: Path, fill: Callable[[File], Awaitable[object]]) -> None:
+        draft = join((*path[:-1], temporary_name()))
+        with naming(path):
+            self._fresh(path)
+            replaces = await check_replaceable(self, path)
+            file = await create_draft(self, draft)
+            try:
+                async with file:
+                    await fill(file)
+            except BaseException:
+                await discard(self, draft)
+                raise
+        await install(self, draft, path, replaces=replaces)
 
     async def _open(self, path: Path, flags: int) -> File:
         file = File(await self._filesystem.open(path, flags), path, flags, self._files.discard)

@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import click
 import pytest
@@ -17,6 +18,7 @@ from canfs.cli.errors import describe
 from canfs.cli.main import cli
 from canfs.isobus.link.frame import Frame, Kind
 from tests.cli.test_trace import LOG, TOLD
+from tests.library.instant import Instant
 from tests.support.library import each_run_beside, open_can0, run_beside
 from tests.support.needs import need
 from tests.support.processes import PROJECT
@@ -69,10 +71,12 @@ def test_an_example_runs_or_if_it_would_not_end_is_understood(example, tmp_path,
 
 
 def test_the_library_examples_print_what_the_page_says(capsys):
-    on_a_tractor, without_hardware = blocks("library", "python")
+    on_a_tractor, without_hardware, without_trio = blocks("library", "python")
     with each_run_beside(Terminal):
         exec(on_a_tractor, {})
     exec(without_hardware, {})
+    with mock.patch("canfs.backends.open_source", Instant().open):
+        exec(without_trio, {})
     assert capsys.readouterr().out == "".join(blocks("library", "text"))
 
 

@@ -229,3 +229,13 @@ def test_connect_under_asyncio_says_what_to_use():
 
     with pytest.raises(RuntimeError, match=r"only under trio.*fsspec"):
         asyncio.run(main())
+
+
+async def test_a_server_that_cannot_copy_gets_the_copy_over_the_bus(autojump_clock):
+    terminal = Terminal(files={"D/F": b"data", "D/E": None, "OLD": b"old"})
+    terminal.before = lambda request: 12 if request.command == "move" and request.data[2] & 1 else 0
+    async with connected(terminal) as connection:
+        await connection.copy("/D", "/C")
+        await connection.copy("/D/F", "/OLD", replace=True)
+    copies = {name: data for name, data in terminal.stick.tree().items() if name[0] != "D"}
+    assert copies == {"C": None, "C/E": None, "C/F": b"data", "OLD": b"data"}
