@@ -1,4 +1,5 @@
 import os
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -7,7 +8,10 @@ from pathlib import Path
 
 from hatchling.builders.wheel import WheelBuilder
 
+from tests.support.mounts import need_programs, shell
 from tests.support.processes import PROJECT
+
+UNITS = [f"canfs-{name}@.service" for name in ("backup", "mount", "serve")]
 
 
 def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
@@ -16,7 +20,7 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         names = archive.namelist()
     sources = {str(path.relative_to(PROJECT)) for path in (PROJECT / "canfs").rglob("*.py")}
     assert sources | {"canfs/py.typed"} <= set(names)
-    extras = {"LICENSE", "canfs.1", "canfs", "canfs-mount@.service", "canfs-serve@.service"}
+    extras = {"LICENSE", "canfs.1", "canfs", *UNITS}
     assert extras <= {Path(name).name for name in names}
 
     version = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]["version"]
@@ -29,6 +33,31 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         timeout=60,
     )
     assert result.stdout == f"canfs {version}\n"
+
+
+def test_the_debian_package_brings_everything_and_starts_nothing(tmp_path):
+    """But for the Python code, which takes the network to gather."""
+    need_programs("dpkg-deb")
+    script = runpy.run_path(str(PROJECT / "scripts/package"))
+    (tmp_path / "root").mkdir(mode=0o755)
+    package = script["build"](tmp_path / "root", tmp_path)
+
+    fields = shell(
+        f"dpkg-deb -R {package} out; dpkg-deb -f {package} Architecture Depends", tmp_path
+    )
+    assert "Architecture: all\n" in fields
+    floors = dict(wanted.split(">=") for wanted in script["ABOUT"]["dependencies"])
+    floors["pyfuse3"] = "3.2.1"  # as Debian 12 builds it; pip needs a later one
+    for name in script["FROM_DEBIAN"]:
+        assert f"{name.removeprefix('py')} (>= {floors[name]})" in fields
+    shell(
+        "cd out/usr; test -x bin/canfs -a -x sbin/mount.canfs -a -d ../etc/canfs;"
+        "zgrep -q CANFS share/man/man1/canfs.1.gz; test -s share/bash-completion/completions/canfs;"
+        "for script in ../DEBIAN/p*; do sh -n $script; done",
+        tmp_path,
+    )
+    assert sorted(os.listdir(tmp_path / "out/usr/lib/systemd/system")) == UNITS
+    assert not list(tmp_path.glob("out/**/*.wants"))
 
 
 def test_bash_completes_commands_and_options():

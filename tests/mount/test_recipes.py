@@ -6,11 +6,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from tests.support.mounts import is_mounted, mount_point, need_programs, shell, tree
+from tests.support.mounts import eventually, mount_point, need_programs, shell, tree
 from tests.support.needs import need
 from tests.support.processes import PROJECT, run_canfs, running_service
 
@@ -32,29 +33,25 @@ def moved(text, url, home):
 def home(tmp_path):
     for folder in ("mnt", "media/stick", "var/backups"):
         (tmp_path / folder).mkdir(parents=True)
-    with mount_point(tmp_path / "mnt/tractor"), mount_point(tmp_path / "tractor"):
+    with ExitStack() as mount_points:
+        for folder in ("mnt/tractor", "mnt/trial", "mnt/shared", "tractor"):
+            mount_points.enter_context(mount_point(tmp_path / folder))
         yield tmp_path
 
 
 def test_no_example_is_left_out():
-    assert RECIPES.count("```sh\n") == 6
+    assert RECIPES.count("```sh\n") == 5
 
 
-def test_nightly_backup(terminal, home):
-    need_programs("rsync", "flock")
+def test_backup_by_hand_and_from_cron(terminal, home):
+    job = examples("Backup", "crontab")[0].partition(" root ")[2]
     terminal.stick.put("TASKDATA/TASKDATA.XML", b"<task/>")
-    script, without_fuse = (moved(text, terminal.url, home) for text in examples("Nightly backup"))
-    (home / "tractor-backup").write_text(script)
-    (home / "tractor-backup").chmod(0o755)
-    job = examples("Nightly backup", "crontab")[0].partition(" root ")[2].replace("/run/", "")
-
-    shell(f"PATH=$PWD:$PATH; {job}", home)
-    assert tree(home / "var/backups/tractor") == terminal.stick.tree()
-    assert not is_mounted(home / "mnt/tractor")
+    shell("exec 2>&1;" + moved(*examples("Backup"), terminal.url, home), home)
+    assert tree(home / "var/backups/tractor/latest") == terminal.stick.tree()
 
     terminal.stick.put("NEW.TXT", b"new")
-    shell(f"{without_fuse.strip()} 2>&1", home)
-    assert tree(home / "var/backups/tractor") == terminal.stick.tree()
+    assert shell(moved(job, terminal.url, home), home) == ""
+    assert tree(home / "var/backups/tractor/latest") == terminal.stick.tree()
 
 
 def test_datalogger(terminal, home):
@@ -94,16 +91,17 @@ def test_the_fstab_line_works_through_mount(terminal, home):
         mount --fstab fstab --all
         mount --fstab fstab --all
         findmnt --noheadings --output SOURCE,FSTYPE mnt/tractor
+        findmnt --noheadings --output OPTIONS mnt/tractor | grep -o allow_other
         echo booted >mnt/tractor/log
         canfs sync mnt/tractor
         umount mnt/tractor
     """
     shown = shell('unshare --mount bash -ec "$DO"', home, DO=script, LIBMOUNT_UTAB=home / "utab")
-    assert shown.split() == [terminal.url, "fuse.canfs"]
+    assert shown.split() == [terminal.url, "fuse.canfs", "allow_other"]
     assert terminal.stick.get("log") == b"booted\n"
 
 
-@pytest.mark.parametrize("name", ["mount", "serve"])
+@pytest.mark.parametrize("name", ["backup", "mount", "serve"])
 def test_systemd_accepts_the_unit(name, tmp_path):
     need_programs("systemd-analyze")
     shutil.copy(PROJECT / f"systemd/canfs-{name}@.service", tmp_path)
@@ -112,17 +110,17 @@ def test_systemd_accepts_the_unit(name, tmp_path):
 
 
 def unit_command(name, heading, url, home):
-    """ExecStart as systemd would expand it, with the recipe's settings."""
+    """ExecStart, with the recipe's settings in a folder of the test's."""
     unit = (PROJECT / f"systemd/canfs-{name}@.service").read_text()
     command = re.search(r"^ExecStart=(.*)", unit, re.MULTILINE)[1].replace("%i", "can0")
-    settings = dict(line.split("=", 1) for line in examples(heading, "ini")[0].splitlines())
-    command = re.sub(r"\$\{?(\w+)\}?", lambda variable: settings[variable[1]], command)
-    return shlex.split(moved(command, url, home))
+    settings = moved(f"BUS=can0\n{examples(heading, 'ini')[0]}", url, home)
+    (home / f"{name}-can0.conf").write_text(settings)
+    path = f"{CANFS.parent}:{os.environ['PATH']}"
+    return ["env", f"PATH={path}", f"CANFS_SETTINGS_DIR={home}", *shlex.split(command)]
 
 
-def test_the_commands_of_the_units_work_together(spare_bus, home, monkeypatch):
+def test_the_commands_of_the_units_work_together(spare_bus, home):
     need(os.geteuid() == 0, "allow_other needs root")
-    monkeypatch.setenv("PATH", f"{CANFS.parent}:{os.environ['PATH']}")
     with (
         running_service(unit_command("mount", "Mount at boot", spare_bus, home)) as mount,
         running_service(unit_command("serve", "Serve a USB stick", spare_bus, home)),
@@ -130,4 +128,7 @@ def test_the_commands_of_the_units_work_together(spare_bus, home, monkeypatch):
         (home / "mnt/tractor/f").write_text("through")
         assert run_canfs("sync", home / "mnt/tractor").returncode == 0
         assert (home / "media/stick/f").read_text() == "through"
+        with running_service(unit_command("backup", "Backup", spare_bus, home)) as backup:
+            eventually((home / "var/backups/tractor/latest/f").exists)
+            assert backup.stop() == 0
         assert mount.stop() == 0
