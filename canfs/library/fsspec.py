@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK
 
+from canfs import backends
 from canfs.library.connection import Connection, Entry
 from canfs.library.download import download
 from canfs.library.file import File
@@ -44,6 +45,7 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def __init__(self, bus: Any, **options: Any) -> None:
         super().__init__(**{key: options.pop(key) for key in _FSSPECS_OWN & options.keys()})
         inspect.signature(connect).bind(bus, **options)  # a misspelt keyword fails here
+        backends.refuse_filestore(bus)
         self._session = _Session(bus, options)
         weakref.finalize(self, self._session.close)
 

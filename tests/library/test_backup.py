@@ -171,6 +171,12 @@ async def test_a_fixed_volume_never_stands_in_for_the_stick(farm, autojump_clock
     assert (farm.latest, farm.replaced) == ({"SYSTEM": b"s"}, [("F", b"f")])
 
 
+async def test_a_stick_that_is_passed_over_is_named(farm, caplog, autojump_clock):
+    async with farm.running(sticks=[Stick("FLASH", {"S": b"s"}, removable=False), Stick("USB")]):
+        await farm.back_up()
+    assert (farm.latest, "FLASH and not USB" in caplog.text) == ({"S": b"s"}, True)
+
+
 @pytest.mark.parametrize(
     ("kind", "stamp", "others"),
     [

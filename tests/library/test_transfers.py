@@ -14,6 +14,7 @@ from canfs.library.download import download
 from canfs.library.journal import Journal
 from canfs.library.upload import upload
 from tests.support.library import Watcher, local_tree, open_can0
+from tests.support.rig import Served
 from tests.support.terminal import Listed, Stick, Terminal
 
 SIZE = 24_000
@@ -189,6 +190,33 @@ async def test_an_append_only_file_is_fetched_whole(content, how, tmp_path, auto
     async with open_can0(Terminal(files={"F": content})):
         watcher = await copy(download, "/F", tmp_path, append_only=Patterns(["f"]), **how)
     assert (watcher.done, local_tree(tmp_path)) == (len(content), {"F": content})
+
+
+async def test_from_canfs_a_grown_and_edited_file_costs_an_eighth(tmp_path, autojump_clock):
+    old = random.Random(3).randbytes(200_000)
+    new = old[:100_000] + b"edit" + old[100_004:] + NEW[:10_000]
+    (tmp_path / "usb").mkdir()
+    (tmp_path / "usb/F").write_bytes(new)
+    (tmp_path / "F").write_bytes(old)
+    async with open_can0(Served(tmp_path / "usb")) as rig, canfs.connect("can0") as connection:
+        await download(connection, "/F", str(tmp_path), Watcher())
+        assert rig.bus.frames <= len(old) / 7 / 8
+    assert (tmp_path / "F").read_bytes() == new
+
+
+@pytest.mark.parametrize(
+    ("content", "most"), [(OLD[:9000], 4000), (EDITED[:9000], 9000)], ids=["grown", "edited"]
+)
+async def test_from_canfs_a_part_is_resumed_if_its_hashes_match(
+    content, most, tmp_path, autojump_clock
+):
+    (tmp_path / "usb").mkdir()
+    (tmp_path / "usb/F").write_bytes(OLD[:8500])
+    async with open_can0(Served(tmp_path / "usb")):
+        await interrupted(download, "/F", tmp_path, after=6500)
+        (tmp_path / "usb/F").write_bytes(content)
+        assert (await copy(download, "/F", tmp_path)).done <= most
+    assert (tmp_path / "F").read_bytes() == content
 
 
 async def test_an_append_only_file_resumes_though_it_has_grown(tmp_path, autojump_clock):

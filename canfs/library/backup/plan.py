@@ -104,7 +104,13 @@ def _gone(held: dict[Path, os.stat_result], listing: Listing) -> dict[Path, list
 
 async def _recognise(store: Store, folder: Folder, copies: list[Path]) -> None:
     """Keep nothing that was learned of one stick for another."""
-    state, capacity = folder.state, (await store.space()).total
+    state = folder.state
+    try:
+        capacity = (await store.space()).total
+    except OSError as error:
+        if transfers.is_interruption(error):
+            raise
+        capacity = 0  # not every server will say
     # A served folder's disk may change its size a little.
     same_size = math.isclose(capacity, state.capacity, rel_tol=0.01)
     if store.volume.identity != state.identity or not same_size:

@@ -1,6 +1,7 @@
 """One run of a backup: choose the volume, list it, and bring `latest` up to date."""
 
 import errno
+import logging
 from dataclasses import dataclass, field, replace
 
 import trio
@@ -14,6 +15,8 @@ from canfs.library.paths import join
 from canfs.library.transfers import Choices, Failures, Observer, Tally
 from canfs.library.walk import Listing, confirm_same_stick, walk
 from canfs.store import STAMP_RESOLUTION, Path, Source, Store, Unreachable
+
+_log = logging.getLogger(__name__)
 
 _MOST_PASSES = 3
 
@@ -56,16 +59,27 @@ async def back_up(
 async def _choose_volume(source: Source, name: str | None, *, needs_stick: bool) -> Store:
     """With its stick out, a terminal may offer its own memory instead. That is no substitute."""
     primary = await source.store(name)
-    if name or primary.volume.removable or not needs_stick:
+    if name or primary.volume.removable:
         return primary
-    for other in await source.volumes():
-        if (store := await source.store(other)).volume.removable:
-            return store
-    fixed = primary.volume.name
-    raise Unreachable(
-        f"this backup is of a stick, and the server has only its fixed volume {fixed}; "
-        f"put the stick in, or give --volume {fixed}"
+    fixed, stores = (
+        primary.volume.name,
+        [await source.store(each) for each in await source.volumes()],
     )
+    stick = next((store for store in stores if store.volume.removable), None)
+    if not needs_stick:
+        if stick:
+            _log.warning(
+                "backing up the fixed volume %s and not %s; choose with --volume",
+                fixed,
+                stick.volume.name,
+            )
+        return primary
+    if stick is None:
+        raise Unreachable(
+            f"this backup is of a stick, and the server has only its fixed volume {fixed}; "
+            f"put the stick in, or give --volume {fixed}"
+        )
+    return stick
 
 
 class _Run:
