@@ -19,22 +19,23 @@ from tests.support.stores import noise
 
 def test_rsync_twice_on_a_mount_sends_nothing_the_second_time(tmp_path, variant):
     need_programs("rsync")
-    for name in ("ram", "HOME/DOCS"):
+    for name in ("ram", "home/Docs"):
         (tmp_path / name).mkdir(parents=True)
     (tmp_path / "ram/STALE").touch()
-    (tmp_path / "HOME/DOCS/A.TXT").write_bytes(noise(5000))
-    os.utime(tmp_path / "HOME/DOCS/A.TXT", (1_000_000_001,) * 2)
+    (tmp_path / "home/Docs/a.txt").write_bytes(noise(5000))
+    os.utime(tmp_path / "home/Docs/a.txt", (1_000_000_001,) * 2)
     with (
         open_cable(paced=False) as cable,
         running_psion(cable, variant, tmp_path / "ram"),
         mount_point(tmp_path / "mnt") as folder,
         running_mount(cable, folder),
     ):
-        assert "A.TXT" in shell("rsync -ai --delete HOME/ mnt/", tmp_path)
-        assert shell("rsync -ai --delete HOME/ mnt/", tmp_path) == ""
+        assert "a.txt" in shell("rsync -ai --delete home/ mnt/", tmp_path)
+        assert shell("rsync -ai --delete home/ mnt/", tmp_path) == ""
         second = run_canfs("ls", f"psion:{cable.computer}")
         assert (second.returncode, "another program is using it" in second.stderr) == (3, True)
-    assert tree(tmp_path / "ram") == tree(tmp_path / "HOME")
+    spell = str if variant == "epoc" else str.upper
+    assert tree(tmp_path / "ram") == {spell("Docs"): None, spell("Docs/a.txt"): noise(5000)}
 
 
 def test_scan_reaches_an_emulator_through_a_socket(tmp_path):

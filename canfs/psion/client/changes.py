@@ -48,7 +48,8 @@ class Relocation(ABC):
     _replace: bool
     _loose_ends: LooseEnds
     _moving: Entry | None = None
-    """The source, as it was when work began."""
+    _occupant: Entry | None = None
+    """The source and the target, as they were when work began."""
 
     @abstractmethod
     async def __call__(self, tree: Tree) -> None: ...
@@ -61,7 +62,7 @@ class Relocation(ABC):
             raise os_error(errno.EEXIST, self._target)
         if new[: len(old)] == old:
             raise os_error(errno.EINVAL, self._target)
-        self._moving = entry
+        self._moving, self._occupant = entry, occupant
         return entry
 
 
@@ -71,10 +72,10 @@ class Move(Relocation):
         if tree.names.path_key(source) == tree.names.path_key(target):
             return await self._respell(tree)
         occupant = await tree.find(target)
-        if self._moving and not _is_same(await tree.find(source), self._moving):
-            if _is_same(occupant, self._moving):
-                return None
-            raise os_error(errno.ENOENT, source)
+        if self._moving and occupant and not _is_same(await tree.find(source), self._moving):
+            is_untouched = _is_same(occupant, self._occupant)
+            if _is_same(occupant, self._moving) or not is_untouched:
+                return None  # it has happened, whatever was done to either name since
         await self._begin(tree, occupant)
         return await (tree.replace if occupant else tree.rename)(source, target)
 
@@ -155,9 +156,9 @@ def _require_kind(entry: Entry, path: Path, is_dir: bool) -> None:
         raise os_error(errno.ENOTDIR if is_dir else errno.EISDIR, path)
 
 
-def _is_same(entry: Entry | None, other: Entry) -> bool:
+def _is_same(entry: Entry | None, other: Entry | None) -> bool:
     """As far as can be told. A folder's stamp is no evidence, since a move may change it."""
-    if entry is None or entry.is_dir != other.is_dir:
+    if entry is None or other is None or entry.is_dir != other.is_dir:
         return False
     return entry.is_dir or (entry.size, entry.stamp) == (other.size, other.stamp)
 

@@ -328,7 +328,7 @@ class RemoteDrive:
             return drive
         logger.warning("drive %s: was removed or changed", self._drive.letter)
         self.gone = True
-        for file in self._files.values():
+        for file in [*self._files.values()]:
             await file.abandon(service)
         raise self._gone_error()
 

@@ -146,6 +146,19 @@ async def test_a_rename_whose_answer_was_lost_happens_once(
     assert rig.device.files == {"B": b"aaa"} | ({"A": b"new!"} if reused else {})
 
 
+@pytest.mark.parametrize("happened", [False, True])
+async def test_a_file_that_grows_during_an_unanswered_rename_is_moved_once(
+    autojump_clock, happened
+):
+    async with open_rig(StrictPsion("epoc", {"A": b"aaa", "B": b"b"})) as rig:
+        store, device = await rig.client.store(), rig.device
+        device.lose_answer = "replace"
+        state = {"B": b"aaa+"} if happened else {"A": b"aaa+", "B": b"b"}
+        device.after["replace"] = lambda: device.slots.update(C=Card(state, serial=0xC0FFEE))
+        await store.move(A, B, is_dir=False, replace=True)
+        assert device.files == {"B": b"aaa+"}
+
+
 async def test_a_source_in_use_costs_the_target_nothing(autojump_clock, rig, store):
     rig.device._open_file(f"{rig.device.internal}:\\A", "open", writing=False, shared=True)
     with pytest.raises(OSError, match="in use on the Psion"):
