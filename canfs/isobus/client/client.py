@@ -111,7 +111,7 @@ class Client:
             version=session.version,
             volume=", ".join(present) or None,
             connected=presence.online,
-            rate=session.rate,
+            rate=session.meter.rate,
             retries=session.exchange.retries,
             saved_bytes=session.extension.saved_bytes,
             load=self._node.load,

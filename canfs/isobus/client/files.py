@@ -271,7 +271,7 @@ class RemoteFile:
     def _advance(self, block: Block, sizer: Sizer, began: float) -> None:
         self.handle.position += block.size
         self.handle.drift, self.handle.used_at = 0, trio.current_time()
-        self._session.count_bytes(block.size)
+        self._session.meter.count(block.size)
         self._extension.count(block)
         self._session.latest = sizer
         sizer.delivered(len(block.body), trio.current_time() - began)

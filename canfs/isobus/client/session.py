@@ -1,6 +1,5 @@
 """The parts of one connection to one server, wired together."""
 
-from collections import deque
 from dataclasses import replace
 
 import trio
@@ -20,10 +19,9 @@ from canfs.isobus.link.transport import PACKET
 from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
 from canfs.isobus.protocol.codes import LATEST_VERSION
 from canfs.isobus.protocol.names import NameRules
+from canfs.rate import RateMeter
 from canfs.tasks import running
 from canfs.turns import Turns
-
-_RATE_SECONDS = 3.0
 
 
 class Session:
@@ -51,7 +49,7 @@ class Session:
         """The direction that data last moved in."""
         self.listings = 0
         """How many folders are open for listing."""
-        self._moved: deque[tuple[float, int]] = deque()
+        self.meter = RateMeter()
         self._charset = options.charset
         self._lookout = lookout
         self._life = trio.CancelScope()
@@ -62,21 +60,9 @@ class Session:
     def version(self) -> int:
         return self.presence.properties.version
 
-    @property
-    def rate(self) -> float:
-        """File bytes a second, lately."""
-        self.count_bytes(0)
-        return sum(count for _, count in self._moved) / _RATE_SECONDS
-
     def name_rules(self, *, long_names: bool = True) -> NameRules:
         rules = LosslessRules.between(self.version, LATEST_VERSION, long_names=long_names)
         return replace(rules, encoding=self._charset or rules.encoding)
-
-    def count_bytes(self, count: int) -> None:
-        now = trio.current_time()
-        self._moved.append((now, count))
-        while self._moved[0][0] < now - _RATE_SECONDS:
-            self._moved.popleft()
 
     def yield_to(self, successor: Server) -> None:
         """Say and hear no more. Jobs that are under way or waiting end in `VolumeGone`."""

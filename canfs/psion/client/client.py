@@ -46,9 +46,9 @@ class Client:
             version=station.ncp.peer_version if station.ncp else None,
             volume=", ".join(sorted(present)) or None,
             connected=self.online,
-            rate=self._connection.rate,
+            rate=self._connection.meter.rate,
             retries=station.link.repeated,
-            load=min(1.0, self._connection.rate / self._connection.bytes_per_second),
+            load=min(1.0, self._connection.meter.rate / self._connection.bytes_per_second),
         )
 
     async def eject(self, volume: str) -> None:

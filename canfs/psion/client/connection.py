@@ -3,7 +3,6 @@
 import errno
 import logging
 import math
-from collections import deque
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -19,6 +18,7 @@ from canfs.psion.protocol.ncp import FILE_SERVER, Ncp
 from canfs.psion.protocol.rfsv32 import MAX_DATA
 from canfs.psion.protocol.variant import Malformed, Variant
 from canfs.psion.station import Station
+from canfs.rate import RateMeter
 from canfs.store import Unreachable
 from canfs.turns import Result, Turns
 
@@ -30,7 +30,6 @@ PATIENCE = 8.0
 _PROBE_SECONDS = 2.0
 _LEAST_TIMEOUT = 3.0
 _MOST_SESSIONS = 5
-_RATE_SECONDS = 5.0
 _SERVICES: dict[Variant, Callable[[Callable[[bytes], Awaitable[bytes]], int], FileService]] = {
     Variant.EPOC: EpocService,
     Variant.SIBO: SiboService,
@@ -44,9 +43,9 @@ class Connection:
         self.service: FileService | None = None
         """A new object for each session."""
         self.interruptions = 0
+        self.meter = RateMeter()
         self._options = options
         self._turns = Turns(nursery)
-        self._moved: deque[tuple[float, int]] = deque()
         self._away_since = trio.current_time()
         self._has_met = False
         self._refused = False
@@ -55,17 +54,6 @@ class Connection:
     @property
     def bytes_per_second(self) -> float:
         return self.station.link.baud / BITS_PER_BYTE
-
-    @property
-    def rate(self) -> float:
-        """File bytes a second, lately."""
-        self.count(0)
-        return sum(count for _, count in self._moved) / _RATE_SECONDS
-
-    def count(self, file_bytes: int) -> None:
-        self._moved.append((trio.current_time(), file_bytes))
-        while self._moved[0][0] < trio.current_time() - _RATE_SECONDS:
-            self._moved.popleft()
 
     async def run(
         self,

@@ -132,7 +132,7 @@ class RemoteDrive:
             return b""
         size = min(size, self.chunk_size)
         data = await self._run(path, job, by_path=False, bulk=size >= _BULK)
-        self._connection.count(len(data))
+        self._connection.meter.count(len(data))
         return data
 
     async def digests(
@@ -153,7 +153,7 @@ class RemoteDrive:
         done = await self._write(
             path, lambda file, on: file.write(on, offset, piece), bulk=len(piece) >= _BULK
         )
-        self._connection.count(done)
+        self._connection.meter.count(done)
         return done
 
     async def truncate(self, path: Path, size: int) -> None:
