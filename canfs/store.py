@@ -82,6 +82,14 @@ class Entry:
     hidden: bool = False
 
 
+class PartlyListed(OSError):
+    """A folder holds a name that no path can carry. `entries` are the others."""
+
+    def __init__(self, cause: OSError, entries: list[Entry]) -> None:
+        super().__init__(cause.errno, cause.strerror, cause.filename)
+        self.entries = entries
+
+
 @dataclass(frozen=True, slots=True)
 class Space:
     """Bytes. Both are 0 where the server cannot tell."""

@@ -72,8 +72,11 @@ class Failures:
         except OSError as error:
             if is_interruption(error) or error.errno in _HOPELESS:
                 raise
-            self.any = True
-            self._observer.failed(error)
+            self.add(error)
+
+    def add(self, error: OSError) -> None:
+        self.any = True
+        self._observer.failed(error)
 
 
 def is_interruption(error: BaseException) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from canfs.catch_up import Patterns
 from canfs.library.paths import join, naming
 from canfs.library.transfers import Failures
-from canfs.store import Entry, Interrupted, Path, Store
+from canfs.store import Entry, Interrupted, PartlyListed, Path, Store
 from canfs.vfs.mirror.clock import same_version
 
 _DEEPEST = 64
@@ -23,15 +23,21 @@ class Listing:
 async def walk(
     store: Store, top: Path, exclude: Patterns | None = None, failures: Failures | None = None
 ) -> Listing:
-    """With `failures`, a folder below `top` that cannot be listed does not stop the rest."""
+    """With `failures`, what cannot be listed below `top` does not stop the rest."""
     listing = Listing()
 
     async def enter(folder: Path) -> None:
         if len(folder) > _DEEPEST:
             reason = "folders nest without end; check the volume"
             raise OSError(errno.ELOOP, reason, join(folder[:4]))
-        with naming(folder):
-            entries = await store.list(folder)
+        try:
+            with naming(folder):
+                entries = await store.list(folder)
+        except PartlyListed as error:
+            if not failures:
+                raise
+            failures.add(error)
+            entries = error.entries
         for entry in sorted(entries, key=lambda entry: entry.name):
             path = (*folder, entry.name)
             if exclude and exclude.match(path, is_dir=entry.is_dir):

@@ -281,7 +281,7 @@ async def test_nothing_lands_outside_and_a_local_edit_is_kept(farm, tmp_path, au
         terminal.stick.put("D/F", b"f")
         odd = [Listed(name) for name in (b"..", b"../../outside/y", bytes(outside / "z"))]
         terminal.listing_hook = lambda path, entries: [*odd, *entries]
-        await farm.back_up()
+        assert (await farm.back_up()).failed == 2
     assert (farm.latest, local_tree(outside)) == (terminal.stick.tree(), {})
     assert farm.replaced == [("MINE", b"2")]
 

@@ -1,6 +1,8 @@
 """The bus is unpaced, and the client paces itself to a tenth of it: 1.2 kB/s for little CPU."""
 
 import errno
+import hashlib
+import json
 import os
 import random
 
@@ -75,6 +77,22 @@ async def test_get_never_joins_two_versions(kind, content, stamp, tmp_path, auto
         terminal.stick.put("F", content, stamp=stamp)
         await copy(download, "/F", tmp_path)
     assert local_tree(tmp_path) == {"F": content}
+
+
+async def test_get_resumes_from_the_journal_of_the_first_release(tmp_path, autojump_clock):
+    (tmp_path / ".canfs-8c98e0477d571a49.part").write_bytes(OLD[:8000])
+    terminal = Terminal()
+    terminal.stick.put("F", OLD, stamp=LONG_AGO)
+    identity = ["get", "A0003D002A6004B0/E82C-0533", "/F", "True", str(tmp_path)]
+    name = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]
+    (xdg.state_dir() / "transfers").mkdir()
+    (xdg.state_dir() / f"transfers/{name}.jsonl").write_text(
+        '{"format": 1}\n["/F", {"name": ".canfs-8c98e0477d571a49.part", "size": 24000, '
+        '"stamp": 1700000000, "safe": 8000, "unsettled": 3000}]\n'
+    )
+    async with open_can0(terminal):
+        assert (await copy(download, "/F", tmp_path)).done == SIZE - 8000
+    assert local_tree(tmp_path) == {"F": OLD}
 
 
 async def test_get_distrusts_what_it_read_within_the_stamps_two_seconds(tmp_path, autojump_clock):
@@ -254,15 +272,13 @@ async def test_get_writes_nothing_outside_its_target(tmp_path, autojump_clock):
     (target / "F").symlink_to(outside / "file")
     os.mkfifo(target / "PIPE")
     terminal = Terminal(files={"D/X": b"x", "F": b"x", "PIPE": b"x", "OK": b"x"})
+    hostile = [Listed(name) for name in (b"..", b"../outside/y", str(outside / "z").encode())]
+    terminal.listing_hook = lambda path, entries: entries if path else [*hostile, *entries]
     async with open_can0(terminal):
-        for name in b"../outside/y", str(outside / "z").encode():
-            terminal.listing_hook = lambda path, entries, name=name: [Listed(name), *entries]
-            with pytest.raises(OSError, match="no path can name"):
-                await copy(download, "/", target)
-        terminal.listing_hook = lambda path, entries: [Listed(b".."), *entries]
         watcher = await copy(download, "/", target)
     assert [error.filename for error in watcher.failures] == [
-        str(target / name) for name in ("D", "F", "PIPE")
+        "/",
+        *(str(target / name) for name in ("D", "F", "PIPE")),
     ]
     assert local_tree(outside) == {"file": b"mine"}
     assert (target / "OK").read_bytes() == b"x"

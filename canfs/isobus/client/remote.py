@@ -5,7 +5,6 @@ import errno
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 
 import trio
 
@@ -20,6 +19,7 @@ from canfs.isobus.client.naming import Naming, listed_entry, make_entry
 from canfs.isobus.client.removal import Tenancy
 from canfs.isobus.client.session import Session
 from canfs.isobus.protocol.codes import MAX_DATA, Attributes, ErrorCode
+from canfs.isobus.protocol.entries import DirectoryEntry
 from canfs.isobus.protocol.extension import DIGEST_BLOCK_SIZES
 from canfs.isobus.protocol.requests import GetAttributes, GetDateTime
 from canfs.isobus.protocol.stamps import decode_stamp
@@ -27,6 +27,7 @@ from canfs.store import (
     MAX_FILE_SIZE,
     Entry,
     Interrupted,
+    PartlyListed,
     Path,
     Space,
     Traits,
@@ -121,8 +122,16 @@ class RemoteVolume:
 
     async def list(self, path: Path, limit: int | None = None) -> builtins.list[Entry]:
         encoded = self._naming.encode(path, is_dir=True)
+        unnamed: builtins.list[OSError] = []
+
+        def name_of(entry: DirectoryEntry) -> str | None:
+            try:
+                return self._naming.name_in(path, entry)
+            except OSError as error:
+                unnamed.append(error)
+                return None
+
         async with self._errors(path, is_dir=True):
-            name_of = partial(self._naming.name_in, path)
             listed = await read_folder(self._session, encoded, name_of, limit)
             entries = [listed_entry(*each) for each in listed.items()]
             if not entries:
@@ -130,6 +139,8 @@ class RemoteVolume:
             elif len({self.key(name) for name in listed}) < len(listed):
                 await self._session.turns.run(lambda: self._tell_apart(path, entries))
         self._check()
+        if unnamed:
+            raise PartlyListed(unnamed[0], entries)
         return entries
 
     async def read(self, path: Path, offset: int, size: int) -> bytes:
