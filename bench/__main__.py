@@ -11,6 +11,7 @@ from bench import (
     cpu,
     ecma85,
     frames,
+    growth,
     neighbours,
     psion,
     report,
@@ -24,6 +25,7 @@ from bench.figure import Figure
 TABLES = {
     "New data, in plain ISO 11783-13": (speed.copy, speed.small_window, speed.noise, speed.kernel),
     "Everyday work": (frames.look, frames.small_files),
+    "Cost as the job grows": (growth.backlog, growth.removal, growth.wear),
     "Sending a file again, to any terminal": (shortcuts.any_terminal,),
     "Fetching a log again, with `--append-only`": (shortcuts.append_only,),
     "Between two canfs nodes": (two_nodes.task_data, two_nodes.changed_file, two_nodes.random_data),
