@@ -1,7 +1,7 @@
 """One drive's names, in one session: looking them up, and single changes to them."""
 
+import builtins
 import errno
-import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -10,15 +10,14 @@ from canfs.psion.client.service import FileService
 from canfs.psion.protocol.names import RULES
 from canfs.psion.protocol.rfsv import Opening, Refused, Status
 from canfs.psion.protocol.variant import Malformed
-from canfs.store import Entry, Path, os_error
+from canfs.store import Entry, PartlyListed, Path, os_error
 from canfs.turns import Result
-
-logger = logging.getLogger(__name__)
 
 ABSENT = (Status.NOT_FOUND, Status.NO_PATH)
 ROOT = Entry("", is_dir=True, size=0, stamp=None)
 
 _MOST_ENTRIES = 65_536  # FAT's limit, and so the end of a listing that has none
+_EMPTY_ANSWER = 1000  # counts as so many entries
 
 
 class Tree:
@@ -54,27 +53,38 @@ class Tree:
             if (entry := await self.find(path)) and not entry.is_dir:
                 raise os_error(errno.ENOTDIR, path) from None
             raise
-        found: dict[str, Entry] = {}
         try:
-            await self._read_folder(handle, found, limit)
+            listed = await self._read_folder(handle, limit)
         except Refused:
             await self.release(handle)
             raise
         await self.release(handle)
+        found: dict[str, Entry] = {}
+        strays = [entry.name for entry in listed if not self._admit(entry, found)]
+        if strays:
+            reason = f"no path can name {strays[0]!r} in it; rename that on the Psion"
+            cause = OSError(errno.EINVAL, reason, "/" + "/".join(path))
+            raise PartlyListed(cause, [*found.values()][:limit])
         return [*found.values()][:limit]
 
-    async def _read_folder(self, handle: int, found: dict[str, Entry], limit: int | None) -> None:
+    async def _read_folder(self, handle: int, limit: int | None) -> builtins.list[Entry]:
+        listed: dict[str, Entry] = {}
         seen, ended = 0, False
-        while not ended and (limit is None or len(found) < limit):
+        while not ended and (limit is None or len(listed) < limit):
             entries, ended = await self.service.read_folder(handle)
-            seen += len(entries) or 1000
+            seen += len(entries) or _EMPTY_ANSWER
             if seen > _MOST_ENTRIES:
                 raise Malformed("a listing without an end")
-            for entry in entries:
-                if not entry.name or "/" in entry.name or "\0" in entry.name:
-                    logger.warning("left out the invalid name %r, which is listed", entry.name)
-                elif entry.name not in (".", ".."):
-                    found.setdefault(self.names.key(entry.name), entry)
+            listed |= {entry.name: entry for entry in entries if entry.name not in (".", "..")}
+        return [*listed.values()]
+
+    def _admit(self, entry: Entry, found: dict[str, Entry]) -> bool:
+        """False if its name would lead nowhere, or to another file."""
+        try:
+            self.names.existing(entry.name)
+        except OSError:
+            return False
+        return found.setdefault(self.names.key(entry.name), entry) is entry
 
     async def open(self, path: Path, opening: Opening, *, writing: bool) -> int:
         """Creating a file makes its missing parents."""

@@ -8,7 +8,7 @@ import trio
 from canfs.psion.client.client import open_client
 from canfs.psion.client.options import ClientOptions
 from canfs.psion.port import BAUDS
-from canfs.store import Interrupted, Unreachable, VolumeGone, WritesLost
+from canfs.store import Interrupted, PartlyListed, Unreachable, VolumeGone, WritesLost
 from tests.support.psion import Cable, Card, StrictPsion, open_rig
 from tests.support.stores import get, names, noise, put
 
@@ -286,6 +286,14 @@ async def test_the_size_is_right_where_a_seek_does_not_stop_at_the_end(autojump_
     await store.write(A, await store.open_for_writing(A), b"xx")
     assert await store.open_for_writing(A) == 5
     assert await get(store, A) == b"aaaxx"
+
+
+@pytest.mark.parametrize("name", ["X/Y", "WHAT?", "a"])
+async def test_a_name_that_cannot_be_reached_is_not_hidden(autojump_clock, rig, store, name):
+    rig.device.slots[rig.device.internal].put("C", b"c").name = name
+    with pytest.raises(PartlyListed, match="rename that on the Psion") as raised:
+        await store.list(())
+    assert [entry.name for entry in raised.value.entries] == ["A", "B"]
 
 
 async def test_a_listing_of_100_files_is_small(autojump_clock, rig, store):
