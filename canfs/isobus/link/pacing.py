@@ -82,20 +82,20 @@ class Pacer:
         return self._load_of_others.at(now)
 
     def heard(self, frames: Sequence[Frame], for_us: int, now: float) -> None:
-        seconds = self._note(frames, self._bits_heard, now)
-        self._total.spend(seconds, now, already_passed=True)
+        if self.flat_out:  # nothing to decide, and the wire idles until we have answered
+            self._load.add(len(frames) * self.frame_time, now)
+            return
+        seconds = self._bits_heard.count(frames) / self._bitrate
+        self._load.add(seconds, now)
         self._load_of_others.add((len(frames) - for_us) * self.frame_time, now)
+        self._total.spend(seconds, now, already_passed=True)
         self._own.spend(for_us * self.frame_time, now, already_passed=True)
 
     def sent(self, frames: Sequence[Frame], now: float) -> None:
-        seconds = self._note(frames, self._bits_sent, now)
+        if self.flat_out:
+            self._load.add(len(frames) * self.frame_time, now)
+            return
+        seconds = self._bits_sent.count(frames) / self._bitrate
+        self._load.add(seconds, now)
         self._total.spend(seconds, now, already_passed=False)
         self._own.spend(seconds, now, already_passed=False)
-
-    def _note(self, frames: Sequence[Frame], bits: BitCounter, now: float) -> float:
-        if self.flat_out:
-            seconds = len(frames) * self.frame_time
-        else:
-            seconds = bits.count(frames) / self._bitrate
-        self._load.add(seconds, now)
-        return seconds
