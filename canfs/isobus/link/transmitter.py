@@ -41,7 +41,9 @@ class Transmitter:
                 return self._pacer.clear_at
             transfer = waiting[self._turn % len(waiting)]
             # Many peers get small turns, so that none of them times out.
-            burst = transfer.ready[: max(1, self._pacer.burst // len(waiting))]
+            size = max(1, self._pacer.burst // len(waiting))
+            # A DPO makes a window one frame longer, which is not worth a wake-up of its own.
+            burst = transfer.ready[: size + (len(transfer.ready) == size + 1)]
             if self._window is not None:
                 # Some receivers grant more than we asked for. They get it a window at a time.
                 burst = burst[: self._window]

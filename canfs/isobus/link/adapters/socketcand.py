@@ -4,6 +4,7 @@ python-can has a client for this, but it needs a thread, spins once the server h
 when a frame arrives together with the last reply of the handshake.
 """
 
+import functools
 import re
 import socket
 from collections.abc import Sequence
@@ -129,7 +130,7 @@ class SocketcandPort:
             self._unsent = self._unsent[self._send(self._unsent) :]
             if self._unsent:
                 return 0
-        text = "".join(map(_encode, frames)).encode()
+        text = _encode(frames)
         sent = self._send(text)
         if sent == len(text):
             return len(frames)
@@ -172,10 +173,19 @@ class SocketcandPort:
         return BusError(f"{self._label}: the connection closed; {cure}")
 
 
-def _encode(frame: Frame) -> str:
-    identifier, data, kind = frame
-    digits = 8 if kind is Kind.EXTENDED else 3
-    return f"< send {identifier:0{digits}X} {len(data)} {data.hex(' ').upper()} >"
+def _encode(frames: Sequence[Frame]) -> bytes:
+    """The wire idles meanwhile, so a burst's frames share their opening."""
+    extended = Kind.EXTENDED
+    parts = [
+        f"{_opening(number, len(data), kind is extended)}{data.hex(' ').upper()} >"
+        for number, data, kind in frames
+    ]
+    return "".join(parts).encode()
+
+
+@functools.lru_cache(maxsize=64)
+def _opening(identifier: int, length: int, is_extended: bool) -> str:
+    return f"< send {identifier:0{8 if is_extended else 3}X} {length} "
 
 
 def _decode(text: str) -> list[Frame]:
