@@ -15,7 +15,6 @@ from canfs.isobus.link.frame import Frame, identifier
 from canfs.isobus.link.wire import frame_bits
 from canfs.isobus.sim.medium import Station
 
-IDLE_RATE = 1000
 _SECONDS = 6
 _OF_A_CORE = "% of a core"
 
@@ -38,7 +37,7 @@ def busy_bus():
         stage.make("usb/down", 1_000_000)
         stage.serve(DEFAULT_LOAD)
         stage.start_mount(DEFAULT_LOAD)
-        with _chatter(stage, IDLE_RATE):
+        with _chatter(stage, 1000):
             yield from _cpu_figures(stage, "idle, beside 1,000 frames a second", 1.5)
         rate = 0.35 * BITRATE / statistics.mean(map(frame_bits, tractor_frames()))
         with _chatter(stage, rate), stage.meanwhile("cp", "mnt/down", "."):

@@ -14,7 +14,7 @@ import can
 import trio
 from can.interfaces.socketcan import SocketcanBus
 
-from bench.cpu import IDLE_RATE, tractor_frames
+from bench.cpu import tractor_frames
 from bench.stage import cpu_seconds
 from canfs.isobus.client.client import open_client
 from canfs.isobus.client.options import ClientOptions
@@ -23,6 +23,7 @@ from canfs.isobus.link.options import NodeOptions
 from canfs.isobus.server import ServerConfig, run_server
 
 SECONDS = 4
+RATE = 500  # at twice that, the three of them fill the emulated processor
 forks = multiprocessing.get_context("fork")
 connected = forks.Event()
 
@@ -54,7 +55,7 @@ for process in processes.values():
 assert connected.wait(60), "the client found no server"
 with SocketcanBus("can0", can_filters=[{"can_id": 0, "can_mask": 0x1FFFFFFF}]) as bus:
     number, data, _ = tractor_frames()[0]
-    bus.send_periodic(can.Message(arbitration_id=number, data=data), 1 / IDLE_RATE)
+    bus.send_periodic(can.Message(arbitration_id=number, data=data), 1 / RATE)
     time.sleep(2)
     before = {who: cpu_seconds(process) for who, process in processes.items()}
     time.sleep(SECONDS)

@@ -8,6 +8,7 @@ import traceback
 
 from canfs.errors import OUTAGE
 
+_OF_LOST_VOLUMES = ("canfs.isobus.client.remote", "canfs.psion.client.drive")
 _PRIORITIES = (
     (logging.ERROR, syslog.LOG_ERR),
     (logging.WARNING, syslog.LOG_WARNING),
@@ -37,7 +38,7 @@ def to_stderr_for_job(verbose: int) -> None:
     watched = sys.stderr.isatty()
 
     def is_news(record: logging.LogRecord) -> bool:
-        is_outage = OUTAGE.items() <= vars(record).items() or record.name.endswith("client.remote")
+        is_outage = OUTAGE.items() <= vars(record).items() or record.name in _OF_LOST_VOLUMES
         return not record.name.startswith("canfs.vfs") and (watched or not is_outage)
 
     if not verbose:

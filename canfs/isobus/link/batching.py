@@ -17,7 +17,7 @@ _WHEN_IDLE = 0.08  # well inside the 0.2 s for an answer, and what a socket's bu
 _OF_THE_SILENCE = 1 / 16  # so an answer is late by at most this much of the time that it took
 _MARGIN = 0.007  # adapters deliver in batches, so more may have arrived than we know
 _SHORTEST = 0.002
-_STIR_BEFORE = 0.0007  # timers round up, so this wakes within a millisecond of the grant
+_STIR_BEFORE = 0.0018  # timers round up; any later, and a local receiver needs the core just then
 
 
 def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float, now: float) -> float:

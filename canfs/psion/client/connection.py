@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from canfs.errors import OUTAGE
 from canfs.psion.client.epoc import EpocService
 from canfs.psion.client.options import ClientOptions
 from canfs.psion.client.service import FileService, SessionLost
@@ -122,7 +123,7 @@ class Connection:
                 self._refused = self.service is None
                 self.station.hang_up()
             case ncp.Ended() if self.service:
-                logger.warning("lost the Psion on %s", self.station.line.label)
+                logger.warning("lost the Psion on %s", self.station.line.label, extra=OUTAGE)
                 self.service = None
                 self.interruptions += 1
                 self._away_since = self.station.link.heard_at
