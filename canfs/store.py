@@ -107,6 +107,11 @@ class Volume:
     read_only: bool
     removable: bool
 
+    @property
+    def server(self) -> str:
+        """How the identities of all this server's volumes begin."""
+        return self.identity.removesuffix(self.name)
+
 
 @dataclass(frozen=True, slots=True)
 class Traits:
@@ -117,6 +122,8 @@ class Traits:
     copies: bool = False
     """Worth trying: a server may still refuse."""
     digests: bool = False
+    steady_primary: bool = False
+    """Its server's primary volume is never a stand-in for a stick that is yet to be found."""
     longest_name: int = 254
 
 
@@ -165,6 +172,10 @@ class Store(Protocol):
     @property
     def chunk_size(self) -> int:
         """A good size to read or write just now: about a second of the link."""
+
+    @property
+    def write_size(self) -> int:
+        """The most bytes that now reach a file in one message."""
 
     def spelling(self, name: str) -> str:
         """`name` as the volume would list it, or EINVAL or ENAMETOOLONG if it cannot hold it."""
@@ -274,5 +285,5 @@ class Source(Protocol):
     async def store(self, volume: str | None = None) -> Store:
         """The named volume, or the primary one. `Unreachable` while there is none.
 
-        Returns the same object, at no cost, until that object has raised `VolumeGone`.
+        For one volume it returns the same object, by name at no cost, until that object is `gone`.
         """

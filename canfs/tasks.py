@@ -53,3 +53,8 @@ class Signal:
     async def wait(self, deadline: float = float("inf")) -> None:
         with trio.move_on_at(deadline):
             await self._waiters.park()
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """No other task runs between `condition` holding and the return."""
+        while not condition():
+            await self._waiters.park()

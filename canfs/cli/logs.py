@@ -8,6 +8,7 @@ import traceback
 
 from canfs.errors import OUTAGE
 
+_OF_LOST_WRITES = "canfs.vfs.deliver.delivery"
 _OF_LOST_VOLUMES = ("canfs.isobus.client.remote", "canfs.psion.client.drive")
 _PRIORITIES = (
     (logging.ERROR, syslog.LOG_ERR),
@@ -39,7 +40,7 @@ def to_stderr_for_job(verbose: int) -> None:
 
     def is_news(record: logging.LogRecord) -> bool:
         is_outage = OUTAGE.items() <= vars(record).items() or record.name in _OF_LOST_VOLUMES
-        return not record.name.startswith("canfs.vfs") and (watched or not is_outage)
+        return record.name != _OF_LOST_WRITES and (watched or not is_outage)
 
     if not verbose:
         logging.getLogger().handlers[0].addFilter(is_news)

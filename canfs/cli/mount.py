@@ -5,9 +5,11 @@ from typing import Any
 
 import click
 
+from canfs import backends
 from canfs.cli import logs, mount_options, options
 from canfs.cli.errors import Failure
 from canfs.mount import daemon, mountpoint
+from canfs.vfs.options import Options
 
 
 @click.command(
@@ -44,6 +46,7 @@ In /etc/fstab:
     help="Mount again if the background process is killed, for fstab. Implies --wait.",
 )
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
+@options.append_only_flag
 @click.option(
     "-o",
     "option_lists",
@@ -82,6 +85,7 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
         detach = daemon.keep_alive(detach, lambda: _clear_after_crash(path, flags["verbose"]))
     try:
         from canfs.cli.mount_service import run_mount
+        from canfs.mount.backend import BackendOptions
     except ImportError as error:
         if "fuse" not in str(error):
             raise
@@ -89,7 +93,20 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
             f"mounting needs pyfuse3 and libfuse 3 ({error}); {mountpoint.INSTALL_FUSE}, "
             "then install canfs again"
         ) from None
-    run_mount(bus, path, flags, extras, detach)
+    view = Options(
+        volume=flags["volume"],
+        all_volumes=flags["all_volumes"],
+        read_only=flags["read_only"],
+        unattended=flags["wait"],
+        spool_limit=flags["spool_limit"],
+        shortcuts=flags["shortcuts"],
+        append_only=flags["append_only"],
+    )
+    client = backends.ClientOptions.among(flags)
+    backend = BackendOptions(
+        bus=bus, path=path, client=client, filesystem=view, spool=flags["spool"]
+    )
+    run_mount(backend, extras, flags["verbose"], detach)
 
 
 def _clear_after_crash(path: str, verbose: int) -> bool:

@@ -1,57 +1,89 @@
 """`canfs status`, `sync` and `umount`: ask a running mount."""
 
 import json
+import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import click
 
 from canfs.cli import options
-from canfs.cli.errors import Exit, Failure
+from canfs.cli.errors import Exit, Failure, describe
 from canfs.cli.logs import escape
 from canfs.cli.mount_options import mountpoint_argument
 from canfs.mount import mountpoint
-from canfs.mount.control import Request, Result, Status
-from canfs.mount.errors import NoDaemon
+from canfs.mount.control import Command, Request, Result, Status
+from canfs.mount.errors import MountError, NoDaemon
 
 
 @click.command(
     epilog="""\b
 Examples:
+  canfs status
   canfs status /mnt/tractor
   canfs status /mnt/tractor --json | jq .pending_bytes"""
 )
-@mountpoint_argument
+@click.argument(
+    "folder",
+    metavar="[MOUNTPOINT]",
+    required=False,
+    shell_complete=click.Path(file_okay=False).shell_complete,
+)
 @options.json_flag
-def status(folder: str, as_json: bool) -> None:
+def status(folder: str | None, as_json: bool) -> None:
     """Show a mount's server, connection and pending data.
 
-    Answers at once, whether or not the server is there.
+    Answers at once, whether or not the server is there. Without MOUNTPOINT it shows every mount,
+    and each of this user's spools that holds undelivered data, mounted or not.
     """
-    with Request(mountpoint.find_canfs(folder), "status") as request:
-        found = _checked(request.result())
+    found = _status_of(mountpoint.find_canfs(folder)) if folder is not None else _overview()
     if as_json:
         click.echo(json.dumps(found, indent=2))
+    elif isinstance(found, dict):
+        _show(_rows(found))
+    elif not found:
+        click.echo("Nothing is mounted, and no spool holds undelivered data.")
     else:
-        for label, value in _rows(found):
-            click.echo(f"{label + ':':<12}{escape(value)}")
+        for number, each in enumerate(found):
+            name = each["mountpoint"] or "(mount point not noted)"
+            click.echo("\n" * bool(number) + escape(name))
+            _show(_rows(each) if "connected" in each else _idle_rows(each), indent="  ")
 
 
 @click.command(
     epilog="""\b
 Examples:
   canfs sync /mnt/tractor
-  timeout 600 canfs sync /mnt/tractor"""
+  timeout 600 canfs sync /mnt/tractor
+  canfs sync /mnt/tractor --take-out rescued"""
 )
 @mountpoint_argument
-def sync(folder: str) -> None:
+@click.option(
+    "--here", is_flag=True, help="Send what waits for another stick to the one that is there now."
+)
+@click.option(
+    "--take-out",
+    type=click.Path(),
+    metavar="FOLDER",
+    help="Move what waits for another stick into a new local folder, as plain files.",
+)
+def sync(folder: str, here: bool, take_out: str | None) -> None:
     """Wait until all that was written to a mount is on the server.
 
     With a spool, this also waits for a server that is away, however long that takes. It fails
-    for as long as the spool holds files that were set aside.
+    while changes wait for another stick or terminal than the one that is there, and for as long as
+    the spool holds files that were set aside.
     """
-    with Request(mountpoint.find_canfs(folder), "sync") as request, _progress() as show:
+    if take_out == "" or (here and take_out):
+        raise click.UsageError("give either --here, or --take-out with a folder")
+    mounted, target = mountpoint.find_canfs(folder), take_out and os.path.abspath(take_out)
+    if here or target:
+        found = _status_of(mounted)
+        if not (found["spool"] and found["spool"].get("held")):
+            raise Failure("nothing waits for another stick or terminal; see canfs status")
+    command: Command = "release" if here or target else "sync"
+    with Request(mounted, command, folder=target) as request, _progress() as show:
         result = request.result(show)
     _mention_set_aside(result.status)
     if _set_aside_items(_checked(result)):
@@ -96,6 +128,48 @@ def _checked(result: Result) -> Status:
     return result.status
 
 
+def _status_of(mounted: mountpoint.Mounted) -> Status:
+    with Request(mounted, "status") as request:
+        return _checked(request.result())
+
+
+def _overview() -> list[Status]:
+    from canfs.mount import spools
+
+    found: list[Status] = []
+    for mounted in mountpoint.all_canfs():
+        try:
+            found.append(_status_of(mounted) | {"mounted": True})
+        except (MountError, Failure) as error:
+            problem = describe(error)[0]
+            found.append({"mountpoint": mounted.path, "mounted": True, "problem": problem})
+    in_use = {each["spool"]["folder"] for each in found if each.get("spool")}
+    for spool in spools.with_undelivered_data():
+        if spool["folder"] not in in_use:
+            names = {name: spool.pop(name) for name in ("mountpoint", "bus", "problem")}
+            pending = {"pending_bytes": spool["pending_bytes"], "spool": spool}
+            found.append(names | {"mounted": False} | pending)
+    return found
+
+
+def _show(rows: Iterable[tuple[str, str]], indent: str = "") -> None:
+    for label, value in rows:
+        click.echo(f"{indent}{label + ':':<12}{escape(value)}")
+
+
+def _idle_rows(found: Status) -> Iterator[tuple[str, str]]:
+    if found["problem"]:
+        yield "Problem", found["problem"]
+    if spool := found.get("spool"):
+        yield "Bus", found["bus"] or "not noted"
+        yield "Connection", "not mounted; mount it with --spool to deliver"
+        yield (
+            "Pending",
+            f"{spool['pending_bytes']:,} bytes in {spool['pending_operations']} changes",
+        )
+        yield from _spool_rows(spool)
+
+
 def _rows(found: Status) -> Iterator[tuple[str, str]]:
     yield "Bus", f"{found['bus']}, load {found['load']:.0%}"
     server = found["server"] or ("none yet" if found["address"] is None else "unnamed")
@@ -111,12 +185,23 @@ def _rows(found: Status) -> Iterator[tuple[str, str]]:
     yield "Pending", f"{found['pending_bytes']:,} bytes{changes}"
     yield "Rate", f"{found['rate'] / 1000:.1f} kB/s"
     yield "Retries", str(found["retries"])
+    if "saved_bytes" in found:  # an older daemon does not count them
+        yield "Saved", f"{found['saved_bytes']:,} bytes that did not have to cross the bus"
     if spool:
-        yield "Spool", spool["folder"]
-        if spool["waiting"]:
-            yield "Held up", spool["waiting"]
-        for item in spool["set_aside"]:
-            yield "Set aside", _set_aside(item)
+        yield from _spool_rows(spool)
+
+
+def _spool_rows(spool: Status) -> Iterator[tuple[str, str]]:
+    yield "Spool", spool["folder"]
+    for warning in spool.get("warnings", ()):
+        yield "Warning", warning
+    if spool.get("waiting"):
+        yield "Held up", spool["waiting"]
+    for held in spool.get("held", ()):
+        what = f"{held['pending_bytes']:,} bytes in {held['pending_operations']} changes"
+        yield "Waiting", f"{what} for the earlier {held['volume']}: {', '.join(held['paths'])}"
+    for item in spool["set_aside"]:
+        yield "Set aside", _set_aside(item)
 
 
 def _set_aside(item: Status) -> str:

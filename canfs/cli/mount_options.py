@@ -86,6 +86,8 @@ def _set_flag(
         flags[name] = parameter.process_value(ctx, True)
     elif not value:
         raise click.BadParameter("it needs a value after =")
+    elif parameter.multiple:
+        flags[name] = (*flags[name], parameter.type.convert(value, parameter, ctx))
     else:
         converted = parameter.type.convert(value, parameter, ctx)
         given = ctx.get_parameter_source(name) == ParameterSource.COMMANDLINE

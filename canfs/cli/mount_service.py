@@ -1,17 +1,16 @@
 """A running mount as a process: its signals, its log, and what it tells systemd."""
 
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import trio
 
 from canfs.cli import logs
 from canfs.cli.errors import Exit, Failure, describe
-from canfs.cli.mount_backend import open_backend
 from canfs.cli.mount_options import Extras
 from canfs.cli.signals import run_service
 from canfs.mount.attributes import Ownership
+from canfs.mount.backend import BackendOptions, open_backend
 from canfs.mount.session import MountOptions, Session
 from canfs.notify import notify
 from canfs.tasks import open_service_nursery
@@ -20,27 +19,32 @@ log = logging.getLogger(__name__)
 
 
 def run_mount(
-    bus: str, path: str, flags: Mapping[str, Any], extras: Extras, detach: Callable[[], None] | None
+    backend: BackendOptions, extras: Extras, verbose: int, detach: Callable[[], None] | None
 ) -> None:
     """Mount, and return when unmounted with nothing left to deliver."""
-    for_kernel = extras.for_kernel | ({"ro"} if flags["read_only"] else set())
-    options = MountOptions(path, bus, Ownership(**extras.ownership), for_kernel)
-    service = _Service(options, flags, detach)
+    for_kernel = extras.for_kernel | ({"ro"} if backend.filesystem.read_only else set())
+    options = MountOptions(backend.path, backend.bus, Ownership(**extras.ownership), for_kernel)
+    service = _Service(backend, options, verbose, detach)
     try:
         run_service(service.run)
     except Exception as error:
         if service.detached:
-            log.error("%s: %s", path, describe(error)[0])
+            log.error("%s: %s", backend.path, describe(error)[0])
         raise
 
 
 class _Service:
     def __init__(
-        self, options: MountOptions, flags: Mapping[str, Any], detach: Callable[[], None] | None
+        self,
+        backend: BackendOptions,
+        options: MountOptions,
+        verbose: int,
+        detach: Callable[[], None] | None,
     ) -> None:
         self.detached = False
         self._options = options
-        self._flags = flags
+        self._backend = backend
+        self._verbose = verbose
         self._detach = detach
         self._session: Session | None = None
 
@@ -63,7 +67,7 @@ class _Service:
                 await self._mount()
 
     async def _mount(self) -> None:
-        async with open_backend(self._options.source, self._options.path, self._flags) as backend:
+        async with open_backend(self._backend, describe) as backend:
             await trio.lowlevel.checkpoint_if_cancelled()
             self._session = Session(backend, self._options)
             result = await self._session.run(self._on_ready, self._on_unmounted)
@@ -72,7 +76,7 @@ class _Service:
 
     def _on_ready(self) -> None:
         if self._detach:
-            logs.to_syslog(self._flags["verbose"])
+            logs.to_syslog(self._verbose)
             self._detach()
             self.detached = True
         server = self._session.status()["server"] if self._session else None

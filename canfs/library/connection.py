@@ -16,7 +16,7 @@ from canfs.library.file import File, flags_of
 from canfs.library.paths import RemotePath, join, naming, split, temporary_name
 from canfs.library.walk import walk as walk_store
 from canfs.store import Path, Source, Store, os_error
-from canfs.vfs.filesystem import RemoteFilesystem
+from canfs.vfs.filesystem import Filesystem
 from canfs.vfs.interface import Metadata
 
 _COPY_STEP = 2**16
@@ -43,7 +43,7 @@ class Connection:
     Nothing is cached: `list` and `stat` ask the server, which sees written data once it is flushed.
     """
 
-    def __init__(self, source: Source, filesystem: RemoteFilesystem) -> None:
+    def __init__(self, source: Source, filesystem: Filesystem) -> None:
         self._source = source
         self._filesystem = filesystem
         self._files: set[File] = set()
@@ -179,7 +179,7 @@ class Connection:
         with naming(path):
             self._fresh(path)
             replaces = await check_replaceable(self, path)
-            file = await create_draft(self, draft)
+            file = await create_draft(self, draft, path)
             try:
                 async with file:
                     await fill(file)
@@ -188,12 +188,13 @@ class Connection:
                 raise
         await install(self, draft, path, replaces=replaces)
 
-    async def _open(self, path: Path, flags: int) -> File:
-        file = File(await self._filesystem.open(path, flags), path, flags, self._files.discard)
+    async def _open(self, path: Path, flags: int, basis: str | None = None) -> File:
+        opened = await self._filesystem.open(path, flags, basis=basis)
+        file = File(opened, path, flags, self._files.discard)
         self._files.add(file)
         return file
 
-    def _fresh(self, *paths: Path) -> RemoteFilesystem:
+    def _fresh(self, *paths: Path) -> Filesystem:
         """The filesystem, having forgotten what it knew of `paths`."""
         self._check_open()
         for path in paths:
@@ -210,7 +211,7 @@ class Connection:
 
 async def store_of(connection: Connection) -> Store:
     connection._check_open()
-    return await connection._source.store()
+    return await connection._filesystem.store()
 
 
 async def close(connection: Connection) -> None:
@@ -253,9 +254,12 @@ async def check_replaceable(connection: Connection, path: Path) -> bool:
     return entry is not None
 
 
-async def create_draft(connection: Connection, draft: str) -> File:
-    """As `open(draft, "xb")`, but from the filesystem's listings, which saves frames."""
-    return await connection._open(split(draft), flags_of("xb"))
+async def create_draft(connection: Connection, draft: str, path: Path) -> File:
+    """As `open(draft, "xb")`, but it may start as the server's copy of `path`.
+
+    So only the bytes that have been written to it, and are safe, can be relied on.
+    """
+    return await connection._open(split(draft), flags_of("xb"), path[-1])
 
 
 def pending_bytes(connection: Connection) -> int:

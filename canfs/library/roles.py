@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from canfs import backends
+from canfs import backends, xdg
 from canfs.library.connection import Connection, close
-from canfs.store import LinkStatus, Source, Store, Unreachable
-from canfs.vfs.filesystem import open_filesystem
+from canfs.vfs.filesystem import Options, open_filesystem
 
 if TYPE_CHECKING:
     import can
@@ -59,9 +58,16 @@ async def connect(
     try:
         async with backends.open_source(bus, options) as client:
             await client.connect()
-            source = _OneVolume(client, await client.store(volume))
-            async with open_filesystem(source, state_dir=None, cache_dir=None) as filesystem:
-                connection = Connection(source, filesystem)
+            view = Options(
+                volume=volume,
+                pinned=True,
+                state_dir=xdg.state_dir(),
+                cache_dir=xdg.cache_dir(),
+                shortcuts=shortcuts,
+            )
+            async with open_filesystem(client, view) as filesystem:
+                await filesystem.store()
+                connection = Connection(client, filesystem)
                 try:
                     yield connection
                 except Exception as error:
@@ -141,37 +147,3 @@ def _bare(error: BaseException) -> BaseException:
             break
         error = error.exceptions[0]
     return error
-
-
-class _OneVolume:
-    """A `Source` that stays with its first volume: half a job must not land on another stick."""
-
-    def __init__(self, source: Source, store: Store) -> None:
-        self._source = source
-        self._store = store
-
-    @property
-    def online(self) -> bool:
-        return self._source.online
-
-    async def wait_online(self) -> None:
-        await self._source.wait_online()
-
-    async def connect(self) -> None:
-        await self._source.connect()
-
-    def status(self) -> LinkStatus:
-        return self._source.status()
-
-    async def eject(self, volume: str) -> None:
-        await self._source.eject(volume)
-
-    async def volumes(self) -> list[str]:
-        return [self._store.volume.name]
-
-    async def store(self, volume: str | None = None) -> Store:
-        name = self._store.volume.name
-        # Two sticks may well have one name, so even the same name is not trusted.
-        if await self._source.store(name) is not self._store:
-            raise Unreachable(f"volume {name} was taken out meanwhile; connect again")
-        return self._store

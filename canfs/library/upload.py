@@ -121,6 +121,7 @@ class _Upload:
         self._observer = observer
         self._choices = choices
         self._failures = Failures(observer)
+        self._replacing: set[Path] = set()
 
     async def run(self, top: _Item) -> None:
         plan = await disk.run_blocking(lambda: list(self._walk(top)))
@@ -176,6 +177,7 @@ class _Upload:
             if is_same and saved.get("sent") and saved["sent"] == await self._version(item.remote):
                 return
             replaces = await check_replaceable(self._connection, item.remote)
+            self._replacing = {item.remote} if replaces else set()
             self._observer.started(key)
             if self._choices.dry_run:
                 return
@@ -215,28 +217,35 @@ class _Upload:
                     if (safe := taken - pending_bytes(self._connection)) > counted:
                         tally.moved(safe - counted)
                         counted = safe
+                        self._note_part(remote, snapshot, part, position + safe)
             tally.moved(taken - counted)
             await set_time(self._connection, part, snapshot.mtime_ns)
         return part
 
+    def _note_part(self, remote: Path, snapshot: _Snapshot, part: str, safe: int) -> None:
+        """Beyond `safe`, a part that is to replace a file may hold that file's bytes."""
+        limit = {"safe": safe} if remote in self._replacing else {}
+        noted = {"digest": snapshot.digest, "part": part} | limit
+        if noted != self._journal.get(join(remote)):
+            self._journal.set(join(remote), noted)
+
     async def _open_part(self, remote: Path, snapshot: _Snapshot) -> tuple[File, str, int]:
         """What an earlier run sent of this very content, or a new file; its path and size."""
         key = join(remote)
-        part = (self._journal.get(key) or {}).get("part")
-        if part and await find(self._connection, split(part)):
+        saved = self._journal.get(key) or {}
+        if (part := saved.get("part")) and await find(self._connection, split(part)):
             file = await self._connection.open(part, "r+b")
-            size = await file.seek(0, os.SEEK_END)
+            end = await file.seek(0, os.SEEK_END)
+            size = min(end, saved.get("safe", end))
             store, local = await store_of(self._connection), snapshot.descriptor
-            if size <= snapshot.size and await transfers.ends_agree(
-                store, split(part), local, size
-            ):
+            if end <= snapshot.size and await transfers.ends_agree(store, split(part), local, size):
                 return file, part, await file.seek(size)
             await file.aclose()
             await self._drop_part(key)
         part = join((*remote[:-1], temporary_name()))
-        self._journal.set(key, {"digest": snapshot.digest, "part": part})
+        self._note_part(remote, snapshot, part, 0)
         try:
-            return await create_draft(self._connection, part), part, 0
+            return await create_draft(self._connection, part, remote), part, 0
         except FileExistsError:  # another's, so not ours to resume or delete
             self._journal.set(key, None)
             raise os_error(errno.EAGAIN) from None

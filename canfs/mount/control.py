@@ -21,7 +21,7 @@ from canfs.mount.mountpoint import Mounted
 
 VERSION = 1
 
-Command = Literal["status", "sync", "unmount"]
+Command = Literal["status", "sync", "release", "unmount"]
 """`unmount` has two results: of delivering and, once the caller has unmounted, of stopping."""
 
 Status = dict[str, Any]
@@ -55,11 +55,11 @@ def peer(get_option: Callable[[int, int, int], bytes]) -> tuple[int, int]:
 class Request:
     """One command, sent to the daemon behind a mount."""
 
-    def __init__(self, mounted: Mounted, command: Command) -> None:
+    def __init__(self, mounted: Mounted, command: Command, **details: str | None) -> None:
         self._path = mounted.path
         self._socket, self.process = _connect(mounted)
         self._replies = self._socket.makefile("rb")
-        self._send(command=command)
+        self._send(command=command, **details)
 
     def __enter__(self) -> Self:
         return self

@@ -18,7 +18,7 @@ from canfs.mount.mountpoint import Mounted
 log = logging.getLogger(__name__)
 
 _PROGRESS_SECONDS = 0.25
-_MAX_REQUEST = 1024
+_MAX_REQUEST = 32 * 1024
 
 
 class Controlled(Protocol):
@@ -29,6 +29,9 @@ class Controlled(Protocol):
 
     async def sync(self, *, patient: bool) -> Result:
         """Deliver what is pending. If `patient`, outwait an absent server where that can help."""
+
+    async def release_held(self, folder: str | None) -> Result:
+        """Take out into a folder what waits for other media, or else send it to this one."""
 
     def stop(self) -> None: ...
 
@@ -62,15 +65,18 @@ class Controller:
         if not owner and not self._shared:
             await _refuse(stream, "this mount is another user's; ask as that user or root")
             return
-        command = None
+        request: dict[str, str] = {}
         with trio.move_on_after(5):
-            command = await _receive(stream)
+            request = await _receive(stream)
+        command = request.get("command")
         if command == "status":
             await _send(stream, Result(self._target.status()))
         elif command == "sync":
             await self._follow(stream, lambda: self._target.sync(patient=True))
-        elif command == "unmount" and not owner:
-            await _refuse(stream, "only root, or the user who mounted it, may unmount it")
+        elif command in ("unmount", "release") and not owner:
+            await _refuse(stream, "only root, or the user who mounted it, may do that")
+        elif command == "release":
+            await self._follow(stream, lambda: self._target.release_held(request.get("folder")))
         elif command == "unmount":
             await self._follow(stream, lambda: self._target.sync(patient=False))
             async with trio.open_nursery() as nursery:
@@ -81,7 +87,7 @@ class Controller:
             await _refuse(stream, "the mount does not know this request; mount it again")
 
     async def _stop_when_told(self, stream: trio.SocketStream, scope: trio.CancelScope) -> None:
-        if await _receive(stream) == "stop":
+        if (await _receive(stream)).get("command") == "stop":
             self._target.stop()
         else:
             scope.cancel()
@@ -103,13 +109,13 @@ class Controller:
         await _send(stream, result)
 
 
-async def _receive(stream: trio.SocketStream) -> str | None:
-    """The next command. The caller waits for an answer to each, so each arrives by itself."""
+async def _receive(stream: trio.SocketStream) -> dict[str, str]:
+    """The next request. The caller waits for an answer to each, so each arrives by itself."""
     with suppress(trio.BrokenResourceError, ValueError):
         request = json.loads(await stream.receive_some(_MAX_REQUEST))
         if isinstance(request, dict) and request.get("version") == control.VERSION:
-            return str(request.get("command"))
-    return None
+            return {name: value for name, value in request.items() if isinstance(value, str)}
+    return {}
 
 
 async def _send(stream: trio.SocketStream, result: Result) -> None:

@@ -49,14 +49,21 @@ class Mounted:
 
 def mounted_at(path: str) -> Mounted | None:
     """The topmost mount at this real path, found without touching it."""
+    return _table().get(path)
+
+
+def all_canfs() -> list[Mounted]:
+    return [mounted for _, mounted in sorted(_table().items()) if mounted.is_canfs]
+
+
+def _table() -> dict[str, Mounted]:
     with open("/proc/self/mountinfo", "rb") as table:
-        lines = table.read().splitlines()
-    for line in reversed(lines):
-        fields = [_unescape(field) for field in line.split(b" ")]
-        if fields[4] == path:
-            kind, source, options = fields[-3:]
-            return Mounted(path, fields[2], kind, source, tuple(options.split(",")))
-    return None
+        rows = [
+            [_unescape(field) for field in line.split(b" ")] for line in table.read().splitlines()
+        ]
+    return {
+        row[4]: Mounted(row[4], row[2], row[-3], row[-2], (*row[-1].split(","),)) for row in rows
+    }
 
 
 def find_canfs(path: str) -> Mounted:

@@ -2,39 +2,19 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Protocol
 
 import pyfuse3
 import trio
 
 from canfs.mount import kernel
 from canfs.mount.attributes import Ownership
+from canfs.mount.backend import Backend
 from canfs.mount.control import Result, Status
 from canfs.mount.controller import Controller
 from canfs.mount.numbering import kept_numbering
 from canfs.mount.operations import Operations
-from canfs.vfs.interface import Filesystem
 
 _FAREWELL_SECONDS = 1
-
-
-class Backend(Protocol):
-    """What stands behind a mount."""
-
-    @property
-    def filesystem(self) -> Filesystem: ...
-
-    def status(self) -> Status:
-        """Never touches the bus."""
-
-    async def sync(self, *, patient: bool) -> None:
-        """Deliver what is pending, or raise why not. See `Controlled.sync`."""
-
-    async def sync_folders(self) -> None:
-        """Make creates, renames and deletes outlast a power cut."""
-
-    def result(self, failure: OSError | None) -> Result:
-        """What to tell the user after `sync`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +40,7 @@ class Session:
         async with trio.open_nursery() as conversations:
             with kept_numbering(options.path) as numbering:
                 operations = Operations(
-                    backend.filesystem, options.ownership, numbering, backend.sync_folders
+                    backend.filesystem, options.ownership, numbering, backend.filesystem.fsync
                 )
                 await self._serve(operations, conversations, on_ready)
             on_unmounted()
@@ -69,7 +49,7 @@ class Session:
             except OSError as error:
                 self._failure = error
             try:
-                await self._backend.sync(patient=False)
+                await backend.wind_down(self._stopping)
             except OSError as error:
                 self._failure = error
             self._ended.set()
@@ -85,6 +65,14 @@ class Session:
         except OSError as error:
             return self._backend.result(error)
         return self._backend.result(None)
+
+    async def release_held(self, folder: str | None) -> Result:
+        backend = self._backend
+        try:
+            await (backend.take_out(folder) if folder else backend.filesystem.deliver_here())
+        except OSError as error:
+            return Result(self.status(), *backend.describe(error))
+        return await self.sync(patient=False)
 
     def stop(self) -> None:
         self._stopping.set()

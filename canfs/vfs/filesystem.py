@@ -1,275 +1,276 @@
-"""The filesystem over a server: finds the tree of the volume that a path is on."""
+"""One filesystem over a source, wired together, and what a user can ask of it as a whole."""
 
 import errno
-import math
-import os
 import pathlib
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
-from typing import TypeVar
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+from itertools import islice
 
 import trio
 
-from canfs.store import Path, Source, Space, Store, Traits, Unreachable, os_error
-from canfs.vfs.catalog import merged
-from canfs.vfs.content import ContentCache
-from canfs.vfs.folder import FRESH
-from canfs.vfs.interface import File, Metadata, Stat
-from canfs.vfs.kept import Keeper
-from canfs.vfs.tree import Tree
-from canfs.vfs.trees import Trees
+from canfs.store import (
+    MAX_FILE_SIZE,
+    Interrupted,
+    Path,
+    Source,
+    Space,
+    Store,
+    Unreachable,
+    VolumeGone,
+)
+from canfs.tasks import open_service_nursery
+from canfs.vfs.deliver.delivery import FULL
+from canfs.vfs.deliver.setting_aside import take_out
+from canfs.vfs.errors import SpoolError
+from canfs.vfs.medium import Medium
+from canfs.vfs.mirror.catalog import Catalog
+from canfs.vfs.mirror.content import ContentCache
+from canfs.vfs.names import shown
+from canfs.vfs.options import Options
+from canfs.vfs.pending.aside import SetAside
+from canfs.vfs.pending.spool import DEFAULT_LIMIT, Spool
+from canfs.vfs.posix.namespace import GLANCE, Namespace
+from canfs.vfs.posix.tree import Tree
+from canfs.vfs.volumes import Volumes
+from canfs.vfs.waiting import insist
 
-Result = TypeVar("Result")
+__all__ = ["Filesystem", "Options", "Report", "open_filesystem"]
 
-GLANCE = 1.5
-"""Seconds that `df`, or a look at the mount point itself, waits for the server."""
+_TIDY_PATIENCE = 10.0
+_SPOOL_TIDY_PATIENCE = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Held:
+    """What waits for a medium while another is in its place."""
+
+    volume: str
+    pending_bytes: int
+    pending_operations: int
+    paths: tuple[str, ...]
+    """The first few that it concerns."""
+
+    @classmethod
+    def of(cls, medium: Medium) -> "Held":
+        overlay = medium.queue.overlay
+        paths = dict.fromkeys(shown(c.node.path) for c in islice(overlay.changes.values(), 100))
+        return cls(medium.mirror.label.identity, overlay.size, len(overlay.changes), (*paths,)[:5])
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    pending_bytes: int
+    pending_operations: int
+    waiting: str | None
+    """Why delivery stands still, if it does."""
+    set_aside: tuple[SetAside, ...]
+    held: tuple[Held, ...]
+    warnings: tuple[str, ...]
 
 
 @asynccontextmanager
 async def open_filesystem(
-    source: Source,
-    volume: str | None = None,
-    all_volumes: bool = False,
-    read_only: bool = False,
-    state_dir: pathlib.Path | None = None,
-    cache_dir: pathlib.Path | None = None,
-) -> AsyncIterator["RemoteFilesystem"]:
-    """Entering never waits for the server. Leaving delivers what is pending, unless cancelled.
+    source: Source, options: Options | None = None
+) -> AsyncIterator["Filesystem"]:
+    """Entering never waits for the server. Leaving delivers what is in memory, unless cancelled.
 
-    Call `sync` first to hear whether that worked. Without a directory, nothing of that kind is
-    kept beyond this block.
+    Call `sync` first to hear whether that worked.
     """
-    keeper, content = Keeper(state_dir), ContentCache(cache_dir)
-    failure = None
-    try:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(keeper.run)
-            trees = Trees(source, nursery, keeper, content, read_only)
-            nursery.start_soon(trees.run)
-            try:
-                yield _AllVolumes(trees) if all_volumes else RemoteFilesystem(trees, volume)
-            except Exception as error:
-                failure = error  # raised outside, to keep it out of an exception group
-            await trees.close()
-            nursery.cancel_scope.cancel()
-    finally:
-        with trio.CancelScope(shield=True):
-            await keeper.close()
-            await content.close()
-    if failure:
-        raise failure
+    options = options or Options()
+    catalog = Catalog(options.state_dir or options.spool_dir)
+    cache, trees = ContentCache(options.cache_dir), dict[Medium, Tree]()
+    spool = None
+    if options.spool_dir and not options.read_only:
+        spool = Spool(options.spool_dir, options.spool_limit or DEFAULT_LIMIT)
+
+    def start(medium: Medium) -> None:
+        trees[medium] = tree = Tree(medium)
+        nursery.start_soon(tree.delivery.run, spool.shelf if spool else None)
+
+    async with AsyncExitStack() as stack:
+        if spool:
+            stack.callback(spool.unlock)
+        stack.push_async_callback(_shielded, catalog.close)
+        stack.push_async_callback(_shielded, cache.close)
+        if spool:
+            spool.make_way = cache.give_way
+            await spool.open(Volumes.address_of)
+            stack.push_async_callback(_shielded, spool.close)
+        nursery = await stack.enter_async_context(open_service_nursery())
+        volumes = Volumes(source, options, catalog, cache, spool, nursery, start)
+        await volumes.resume()
+        if spool:
+            spool.before_snapshot = volumes.before_snapshot
+            nursery.start_soon(spool.run)
+        nursery.start_soon(catalog.run)
+        nursery.start_soon(volumes.run)
+        filesystem = Filesystem(volumes, trees, options, nursery, spool)
+        try:
+            yield filesystem
+        except Exception:
+            await filesystem._close()
+            raise
+        await filesystem._close()
 
 
-class RemoteFilesystem:
-    """An `interface.Filesystem` that shows one volume: whichever is there under that name."""
+async def _shielded(work: Callable[[], Awaitable[None]]) -> None:
+    with trio.CancelScope(shield=True):
+        await work()
 
-    def __init__(self, trees: Trees, volume: str | None) -> None:
-        self._trees = trees
-        self._volume = volume
-        self._spaces: dict[str | None, Space] = {}
-        self._plain_folder = Stat("", is_dir=True, size=0, mtime_ns=time.time_ns())
+
+class Filesystem(Namespace):
+    """An `interface.Filesystem`."""
+
+    def __init__(
+        self,
+        volumes: Volumes,
+        trees: dict[Medium, Tree],
+        options: Options,
+        nursery: trio.Nursery,
+        spool: Spool | None,
+    ) -> None:
+        super().__init__(volumes, trees, options, nursery)
+        self.spool = spool
+        if spool and self._only is not None:
+            volumes.watch(self._only)
 
     @property
     def pending_bytes(self) -> int:
-        return sum(tree.pending_bytes for tree in self._trees.all)
+        return sum(medium.queue.overlay.size for medium in self._trees)
 
     @property
-    def longest_name(self) -> int:
-        tree = self._tree(self._volume)
-        return (tree.store.traits if tree else Traits()).longest_name
+    def saved_bytes(self) -> int:
+        return sum(medium.saved_bytes for medium in self._trees)
 
-    def key(self, path: Path) -> Path:
-        tree = self._tree(self._volume)
-        return tree.key(path) if tree else path
+    @property
+    def volume_name(self) -> str | None:
+        """Of the medium that is there now."""
+        medium = self._volumes.current.get(self._only or "")
+        store = medium.mirror.last_store if medium else None
+        return store.volume.name if store and not store.gone else None
 
-    def forget(self, path: Path) -> None:
-        """Have the server asked again about `path` and all below it."""
-        if tree := self._tree(self._volume):
-            tree.expire(path)
+    def report(self) -> Report:
+        busy = {m: m.queue.overlay for m in self._trees if m.queue.overlay.changes}
+        return Report(
+            self.pending_bytes,
+            sum(len(overlay.changes) for overlay in busy.values()),
+            "; ".join(dict.fromkeys(filter(None, map(self._why_waiting, busy)))) or None,
+            self.spool.shelf.items() if self.spool else (),
+            tuple(map(Held.of, self._held())),
+            tuple(self.spool.warnings if self.spool else ()),
+        )
 
-    def forget_listings(self) -> None:
-        """For after a change that was made past this filesystem."""
-        for tree in self._trees.all:
-            tree.expire(())
+    async def store(self) -> Store:
+        """The chosen volume's store, for those who work past this filesystem."""
+        return await self._volumes.store(self._only or "")
 
-    async def pinned(self, store: Store) -> "RemoteFilesystem":
-        """A view of `store` alone, sharing caches and open files with this one."""
-        return _Pinned(self._trees, await self._trees.of(store))
+    async def connect(self) -> None:
+        """Make sure that there is a volume to show, or raise why not."""
+        await self._slots() if self._only is None else await self._volumes.find(self._only)
 
     async def space(self) -> Space:
-        if self._trees.source.online:
+        """Less what is pending. It is never 0 for want of knowing, or a logger would prune all."""
+        slots = self._present or [*self._volumes.current] if self._only is None else [self._only]
+        if self.spool and self._only is not None:
+            await self._volumes.medium(self._only)
+        if self._volumes.source.online:
             with trio.move_on_after(GLANCE), suppress(OSError):
-                await self._measure()
-        known = self._spaces.values()
-        return Space(sum(space.total for space in known), sum(space.free for space in known))
-
-    async def stat(self, path: Path) -> Stat:
-        if not path:
-            return await self._stat_root(self._volume)
-        volume, inner = await self._locate(path)
-        if not inner:
-            return replace(await self._stat_root(volume), name=volume or "")
-        return await self._call(volume, lambda tree: tree.stat(inner))
-
-    async def open(self, path: Path, flags: int, new: Metadata | None = None) -> File:
-        volume, inner = await self._locate(path, creating=bool(flags & os.O_CREAT))
-        return await self._call(volume, lambda tree: tree.open(inner, flags, new))
-
-    async def mkdir(self, path: Path, new: Metadata | None = None) -> Stat:
-        volume, inner = await self._locate(path, creating=True)
-        return await self._call(volume, lambda tree: tree.mkdir(inner, new))
-
-    async def rmdir(self, path: Path) -> None:
-        volume, inner = await self._locate(path)
-        if not inner:
-            raise os_error(errno.EBUSY, path)
-        await self._call(volume, lambda tree: tree.rmdir(inner))
-
-    async def unlink(self, path: Path) -> None:
-        volume, inner = await self._locate(path)
-        await self._call(volume, lambda tree: tree.unlink(inner))
-
-    async def rename(self, source: Path, target: Path, *, replace: bool = True) -> None:
-        volume, old = await self._locate(source)
-        other, new = await self._locate(target, creating=True)
-        if not old or not new:
-            raise os_error(errno.EBUSY, source)
-        if volume != other:
-            raise os_error(errno.EXDEV, source)
-        await self._call(volume, lambda tree: tree.rename(old, new, replace))
+                for slot in (slots := await self._slots()):
+                    await self._on(slot, lambda tree: tree.medium.mirror.measure())
+        media = [medium for slot in slots if (medium := self._volumes.current.get(slot))]
+        spaces = [self._trees[medium].view.space() for medium in media if medium.mirror.label.total]
+        if spaces:
+            return Space(sum(each.total for each in spaces), sum(each.free for each in spaces))
+        if self.spool:
+            return self.spool.space()
+        if media:
+            return Space(MAX_FILE_SIZE, MAX_FILE_SIZE)  # the server cannot tell
+        raise Unreachable("the server or its volume is away")
 
     async def copy(self, source: Path, target: Path, *, is_dir: bool, replace: bool) -> None:
-        """See `Tree.copy`."""
-        volume, old = await self._locate(source)
-        other, new = await self._locate(target, creating=True)
-        if volume != other:
-            raise os_error(errno.EXDEV, source)
-        await self._call(volume, lambda tree: tree.copy(old, new, is_dir=is_dir, replace=replace))
+        """The server's own copy, with its rules. Neither path may be within the other."""
+        await self.sync()
 
-    async def set_metadata(self, path: Path, change: Metadata) -> None:
-        volume, inner = await self._locate(path)
-        await self._call(volume, lambda tree: tree.set_metadata(inner, change))
+        async def copy_in(tree: Tree) -> None:
+            store = await tree.medium.reach()
+            try:
+                await insist(store.copy, source, target, is_dir=is_dir, replace=replace)
+            finally:
+                tree.medium.mirror.doubt(tree.medium.mirror.locate(target))
 
-    async def sync(self) -> None:
-        await self._trees.sync()
+        await self._on(self._only or "", copy_in)
 
-    async def _locate(self, path: Path, *, creating: bool = False) -> tuple[str | None, Path]:
-        """The volume that `path` is on, and the path within it."""
-        return self._volume, path
-
-    def _tree(self, volume: str | None) -> Tree | None:
-        return self._trees.current.get(volume)
-
-    async def _call(self, volume: str | None, work: Callable[[Tree], Awaitable[Result]]) -> Result:
-        return await self._trees.call(volume, work)
-
-    async def _measure(self) -> None:
-        await self._measure_volume(self._volume)
-
-    async def _measure_volume(self, volume: str | None) -> None:
-        self._spaces[volume] = await self._call(volume, lambda tree: tree.store.space())
-
-    async def _stat_root(self, volume: str | None) -> Stat:
-        """Never fails, or a mount without its server could not even be unmounted."""
-        await trio.lowlevel.checkpoint()
-        if not self._tree(volume) and self._trees.source.online:
-            with trio.move_on_after(GLANCE), suppress(OSError):
-                await self._trees.get(volume)
-        tree = self._tree(volume)
-        return tree.stat_root() if tree else self._plain_folder
-
-    async def list(self, path: Path) -> list[Stat]:
-        volume, inner = await self._locate(path)
-        return await self._call(volume, lambda tree: tree.entries(inner))
-
-
-class _Pinned(RemoteFilesystem):
-    """Raises `VolumeGone` where the others would move on to the next stick."""
-
-    def __init__(self, trees: Trees, tree: Tree) -> None:
-        super().__init__(trees, None)
-        self._only = tree
-
-    def _tree(self, volume: str | None) -> Tree:
-        return self._only
-
-    async def _call(self, volume: str | None, work: Callable[[Tree], Awaitable[Result]]) -> Result:
-        await trio.lowlevel.checkpoint_if_cancelled()
-        return await work(self._only)
+    async def fsync(self) -> None:
+        """Make all that a spool has taken outlast a power cut."""
+        if self.spool:
+            await self.spool.journal.sync()
 
     async def sync(self) -> None:
-        await self._only.sync()
+        """Wait until all written so far is on the server. Delivery goes on if this raises."""
+        await self.fsync()
+        goals = {medium: medium.queue.hurry() for medium in self._trees}
+        failures = []
+        for medium in sorted(goals, key=self._volumes.is_held):
+            try:
+                await self._drain(medium, goals[medium])
+            except OSError as error:
+                failures.append(error)
+        await self.fsync()
+        if self.spool and self.spool.shelf.unreported and not failures:
+            self.spool.shelf.unreported = False
+            raise OSError(errno.EIO, f"changes were set aside in {self.spool.shelf.folder}")
+        if failures:
+            raise failures[0]
 
+    async def deliver_here(self) -> None:
+        """Send what waits for other media to those that are there now."""
+        for medium in self._held():
+            current = await self._volumes.find(medium.slot)
+            await self._drain(current, current.queue.hurry())
+            await self._volumes.readdress(medium)
 
-class _AllVolumes(RemoteFilesystem):
-    """A root with a folder for each volume.
+    async def take_out(self, folder: pathlib.Path) -> None:
+        """Make plain files, in a new or empty folder, of what waits for other media."""
+        held = self._held()
+        if folder.exists() and any(folder.iterdir()):
+            raise OSError(errno.EEXIST, f"{folder} is not empty; name a new folder")
+        for number, medium in enumerate(held, 1):
+            await take_out(medium, folder / str(number) if len(held) > 1 else folder)
 
-    A volume that was taken out keeps its folder, so that no backup takes it for deleted.
-    """
+    def _held(self) -> list[Medium]:
+        return [medium for medium in self._trees if self._volumes.is_held(medium)]
 
-    def __init__(self, trees: Trees) -> None:
-        super().__init__(trees, None)
-        self._names: dict[str, str] = {}
-        self._present: list[str] = []
-        self._asked_at = -math.inf
+    async def _drain(self, medium: Medium, goal: int) -> None:
+        queue, delivery = medium.queue, self._trees[medium].delivery
+        while queue.holds(goal):
+            if queue.durable:
+                with suppress(Interrupted, VolumeGone):
+                    store = await medium.reach()
+                    if not medium.is_usable:
+                        await store.stat(())
+                obstacle = delivery.obstacle
+                stuck = obstacle and (isinstance(obstacle, SpoolError) or obstacle.errno in FULL)
+                if obstacle and stuck and not delivery.may_go_on():
+                    raise OSError(obstacle.errno, obstacle.strerror)
+            if queue.holds(goal):
+                await queue.changed.wait(trio.current_time() + 1)
+        if unheard := delivery.unheard:
+            delivery.unheard = None
+            raise unheard
 
-    def key(self, path: Path) -> Path:
-        if not path:
-            return path
-        name = path[0].casefold()
-        tree = self._tree(self._names.get(name))
-        return (name, *(tree.key(path[1:]) if tree else path[1:]))
+    def _why_waiting(self, medium: Medium) -> str | None:
+        if self._volumes.is_held(medium):
+            return f"some is for another volume or terminal ({medium.mirror.label.identity})"
+        if not medium.is_usable:
+            return "the server or its volume is away"
+        obstacle = self._trees[medium].delivery.obstacle
+        return obstacle.strerror if obstacle else None
 
-    def forget(self, path: Path) -> None:
-        if not path:
-            self.forget_listings()
-        elif tree := self._tree(self._names.get(path[0].casefold())):
-            tree.expire(path[1:])
-
-    def forget_listings(self) -> None:
-        super().forget_listings()
-        self._asked_at = -math.inf
-
-    async def stat(self, path: Path) -> Stat:
-        return await super().stat(path) if path else self._plain_folder
-
-    async def set_metadata(self, path: Path, change: Metadata) -> None:
-        if path:
-            await super().set_metadata(path, change)
-        else:
-            self._plain_folder = merged(self._plain_folder, change)
-
-    async def _locate(self, path: Path, *, creating: bool = False) -> tuple[str | None, Path]:
-        if not path:
-            raise os_error(errno.EISDIR, path)
-        name = path[0].casefold()
-        if name not in self._names:
-            await self._ask_volumes()
-        if name not in self._names:
-            beside_volumes = creating and len(path) == 1
-            raise os_error(errno.EPERM if beside_volumes else errno.ENOENT, path)
-        return self._names[name], path[1:]
-
-    async def _measure(self) -> None:
-        await self._ask_volumes()
-        self._spaces = {name: self._spaces[name] for name in self._present if name in self._spaces}
-        for name in self._present:
-            await self._measure_volume(name)
-
-    async def _ask_volumes(self) -> None:
-        source = self._trees.source
-        if trio.current_time() - self._asked_at >= FRESH or not source.online:
-            self._present = await source.volumes()
-            self._asked_at = trio.current_time()
-            for name in self._present:
-                self._names.setdefault(name.casefold(), name)
-        if not self._present:
-            raise Unreachable("the server has no volume: is a stick plugged in?")
-
-    async def list(self, path: Path) -> list[Stat]:
-        if path:
-            return await super().list(path)
-        await self._ask_volumes()
-        return [await self.stat((name,)) for name in tuple(self._names.values())]
+    async def _close(self) -> None:
+        if not self.spool:
+            with suppress(OSError):  # each loss was logged when it happened
+                await self.sync()
+        with trio.move_on_after(_SPOOL_TIDY_PATIENCE if self.spool else _TIDY_PATIENCE):
+            for tree in [*self._trees.values()]:
+                await tree.delivery.tidy_up()

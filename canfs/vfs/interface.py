@@ -1,6 +1,6 @@
 """What the mount and the library ask of a filesystem. Failures are `OSError`s, as on Linux."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from canfs.store import Path, Space
@@ -15,6 +15,23 @@ class Metadata:
     uid: int | None = None
     gid: int | None = None
     mtime_ns: int | None = None
+
+    def __or__(self, change: "Metadata") -> "Metadata":
+        return replace(self, **change.given)
+
+    @property
+    def given(self) -> dict[str, int]:
+        return {
+            name: value for name in self.__slots__ if (value := getattr(self, name)) is not None
+        }
+
+    @property
+    def protects(self) -> bool:
+        """Whether the mode stands for the store's read-only attribute."""
+        return self.mode is not None and not self.mode & 0o200
+
+
+NOTHING = Metadata()
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +50,9 @@ class Stat:
     """The server's own. None without a clock, and after a change of ours until it is fetched."""
     ctime_ns: int | None = None
     """The last change of content or metadata, the same after a remount. None: as `mtime_ns`."""
+
+    def __or__(self, change: Metadata) -> "Stat":
+        return replace(self, **change.given)  # type: ignore[arg-type]
 
 
 class File(Protocol):

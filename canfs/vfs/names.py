@@ -1,11 +1,14 @@
 """From the names that programs use to the names on the volume."""
 
 import base64
+import errno
+import functools
 import hashlib
 import re
+import unicodedata
 from dataclasses import dataclass
 
-from canfs.store import Path, Store
+from canfs.store import Path, Store, Traits, os_error
 
 # Made for one copy and never used again: rsync's and sed's.
 _THROWAWAY = (r"(?P<base>\..+)\.[A-Za-z0-9]{6}", r"sed[A-Za-z0-9]{6}")
@@ -31,6 +34,16 @@ def is_throwaway(name: str) -> bool:
     return any(re.fullmatch(pattern, name) for pattern in _THROWAWAY)
 
 
+def original_of(name: str) -> str | None:
+    """The name that a file written under this one is likely to replace."""
+    match = re.fullmatch(r"\.(.+)\.[A-Za-z0-9]{6}|(.+)\.(?:tmp|part)", name, re.DOTALL)
+    return match and (match[1] or match[2])
+
+
+def shown(path: Path) -> str:
+    return "/" + "/".join(path)
+
+
 def short_name(seed: str) -> str:
     """A name that every volume can hold. It is stable, so sqlite finds its journal again."""
     digest = hashlib.sha256(seed.encode(errors="surrogatepass")).digest()
@@ -52,41 +65,44 @@ class Place:
 
     def require_holdable(self) -> None:
         if self.refusal:
-            raise self.refusal
+            raise self.refusal.with_traceback(None)
 
     @property
     def parent(self) -> "Place":
         return Place(self.path[:-1], self.key[:-1])
 
-    def moved(self, source: "Place", target: "Place") -> "Place":
-        """Where this ends up when `source`, which is or holds it, is renamed to `target`."""
-        depth = len(source.path)
-        if depth == len(self.path):
-            return target
-        return Place(target.path + self.path[depth:], target.key + self.key[depth:], self.name)
-
 
 class Names:
-    def __init__(self, store: Store) -> None:
+    """Without a store, any name will do, and is compared as FAT would."""
+
+    def __init__(self, store: Store | None = None, *, case_sensitive: bool = False) -> None:
         self._store = store
+        self._case_sensitive = case_sensitive
+        self.spell = functools.lru_cache(1024)(self._spell)
 
-    def place(self, path: Path) -> Place:
-        if not path:
-            return Place((), ())
-        stored, refusals = zip(*map(self._stored, path), strict=True)
-        return Place(stored, tuple(map(self._store.key, stored)), path[-1], refusals[-1])
+    def listed_key(self, name: str) -> str:
+        if self._store:
+            return self._store.key(name)
+        return name if self._case_sensitive else unicodedata.normalize("NFC", name).upper()
 
-    def child(self, folder: Place, stored_name: str) -> Place:
-        key = self._store.key(stored_name)
-        return Place((*folder.path, stored_name), (*folder.key, key), stored_name)
-
-    def _stored(self, name: str) -> tuple[str, OSError | None]:
+    def _spell(self, name: str) -> tuple[str, str, OSError | None]:
+        """The name on the volume, its key, and why no new file may have it."""
+        stored, refusal = name, None
         try:
-            return self._store.spelling(name), None
-        except OSError as refusal:
+            stored = self._spelling(name)
+        except OSError as error:
             if self._deserves_alias(name):
-                return short_name(self._store.key(name)), None
-            return name, refusal
+                stored = short_name(self.listed_key(name))
+            else:
+                refusal = error
+        return stored, self.listed_key(stored), refusal
+
+    def _spelling(self, name: str) -> str:
+        if self._store:
+            return self._store.spelling(name)
+        if len(name) > Traits().longest_name:
+            raise os_error(errno.ENAMETOOLONG, (name,))
+        return name
 
     def _deserves_alias(self, name: str) -> bool:
         """A temporary name does, unless the file that it stands in for would be refused."""
@@ -99,7 +115,7 @@ class Names:
 
     def _fits(self, name: str) -> bool:
         try:
-            self._store.spelling(name)
+            self._spelling(name)
         except OSError:
             return False
         return True

@@ -1,30 +1,57 @@
-"""Ways for tasks to wait for each other."""
+"""Ways for tasks to wait for each other, and for the store."""
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import ParamSpec, TypeVar
 
-import trio
-
-from canfs.store import Path
+from canfs.store import Path, Store, Unreachable, VolumeGone, WritesLost
+from canfs.tasks import Signal
+from canfs.vfs.errors import SpoolError
 from canfs.vfs.names import is_within
 
+log = logging.getLogger(__name__)
 
-class Changes:
-    """Wakes the tasks that wait for some shared state to change."""
+AWAY = (Unreachable, VolumeGone)
 
-    def __init__(self) -> None:
-        self._waiters = trio.lowlevel.ParkingLot()
+Result = TypeVar("Result")
+Parameters = ParamSpec("Parameters")
 
-    def announce(self) -> None:
-        self._waiters.unpark_all()
 
-    async def next(self) -> None:
-        await self._waiters.park()
+async def insist(
+    call: Callable[Parameters, Awaitable[Result]], *args: Parameters.args, **kw: Parameters.kwargs
+) -> Result:
+    """Call the store about a file with nothing uncommitted, where `WritesLost` is old news."""
+    with suppress(WritesLost):
+        return await call(*args, **kw)
+    return await call(*args, **kw)
 
-    async def until(self, condition: Callable[[], object]) -> None:
-        """No other task runs between `condition` holding and the return."""
-        while not condition():
-            await self.next()
+
+async def read_fully(store: Store, path: Path, offset: int, size: int) -> bytes:
+    """Short only at the end of the file."""
+    data = b""
+    while len(data) < size and (
+        more := await store.read(path, offset + len(data), size - len(data))
+    ):
+        data += more
+    return data
+
+
+async def write_fully(store: Store, path: Path, offset: int, data: bytes) -> None:
+    done = 0
+    while done < len(data):
+        done += await store.write(path, offset + done, data[done : done + store.chunk_size])
+
+
+@contextmanager
+def unless_refused() -> Iterator[None]:
+    """Pass over a refusal by the store, but not over its absence."""
+    try:
+        yield
+    except (*AWAY, SpoolError):
+        raise
+    except OSError as error:
+        log.debug("passed over: %s", error)
 
 
 class PathLocks:
@@ -32,7 +59,7 @@ class PathLocks:
 
     def __init__(self) -> None:
         self._held: list[Path] = []
-        self._changes = Changes()
+        self._changes = Signal()
 
     @asynccontextmanager
     async def hold(self, *keys: Path) -> AsyncIterator[None]:
@@ -43,7 +70,7 @@ class PathLocks:
         finally:
             for key in keys:
                 self._held.remove(key)
-            self._changes.announce()
+            self._changes.notify()
 
     def _is_free(self, key: Path) -> bool:
         return not any(is_within(key, held) or is_within(held, key) for held in self._held)

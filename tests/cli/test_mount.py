@@ -26,9 +26,8 @@ def parsed(monkeypatch, tmp_path):
 
     def parse(*arguments):
         assert main.run(["mount", "can0", str(tmp_path), "-f", *arguments]) == 0
-        _, _, flags, extras, _ = calls.pop()
-        del flags["option_lists"]
-        return flags, extras
+        backend, extras, verbose, _ = calls.pop()
+        return (backend, verbose), extras
 
     return parse
 
@@ -47,6 +46,7 @@ def refusal(capsys, *arguments):
             "wait,spool,spool_limit=2M,timeout=1.5",
             "--wait --spool --spool-limit 2048K --timeout 1.5",
         ),
+        ("append-only=*.BIN,append_only=/LOG", "--append-only *.BIN --append-only /LOG"),
         ("volume=A=B,server=0x80,max-load=50", "--volume A=B --server 128 --max-load 50"),
         (
             "address=7,manufacturer=9,bitrate=500000",
@@ -155,7 +155,7 @@ def test_the_daemon_tells_of_a_missing_socketcand(tmp_path):
 def test_no_server(capsys, tmp_path, monkeypatch):
     need_fuse()
     real = Client.connect
-    monkeypatch.setattr(Client, "connect", lambda self, volume: real(self, 0.3, volume))
+    monkeypatch.setattr(Client, "connect", lambda self: real(self, 0.3))
     with running_bus() as bus:
         code, line = refusal(capsys, "mount", bus.url, tmp_path, "-f")
     assert code == 4

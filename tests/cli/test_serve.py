@@ -35,7 +35,7 @@ def test_a_real_server_with_real_tools_and_signals(tmp_path):
         assert (refused.returncode, refused.stderr.count("\n")) == (7, 1)
         with (
             Process([*CANFS, "trace", bus.url]) as trace,
-            Process([*CANFS, "get", bus.url, "/large", tmp_path / "copy"]) as get,
+            Process([*CANFS, "get", bus.url, "/large", tmp_path / "copy", "--no-shortcuts"]) as get,
         ):
             assert any("read: ok" in line for line in trace.stdout)
             get.send_signal(signal.SIGTERM)

@@ -11,7 +11,7 @@ class Instant:
     """It is its own one `Store`. It cannot copy, and has no clock."""
 
     volume = Volume("USB", "instant/USB", case_sensitive=False, read_only=False, removable=True)
-    traits, chunk_size = Traits(), 2**16
+    traits, chunk_size, write_size = Traits(), 2**16, 2**16
     online, gone, interruptions = True, False, 0
 
     def __init__(self):

@@ -454,3 +454,12 @@ def test_a_journal_has_one_holder_survives_a_torn_line_and_spares_a_newer_format
         assert journal.get("a") is None
         journal.set("c", 3)
     assert path.read_text() == '{"format": 2}\n["a", 1]\n'
+
+
+async def test_put_gives_a_file_its_time_where_the_server_can(tmp_path, autojump_clock):
+    (tmp_path / "usb").mkdir()
+    (tmp_path / "F").write_bytes(b"f")
+    os.utime(tmp_path / "F", (LONG_AGO, LONG_AGO))
+    async with open_can0(Served(tmp_path / "usb")):
+        await copy(upload, tmp_path / "F", "/")
+    assert (tmp_path / "usb/F").stat().st_mtime == LONG_AGO

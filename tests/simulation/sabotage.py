@@ -2,9 +2,10 @@
 
 from unittest import mock
 
-from canfs.isobus.server.session import Session
 from canfs.vfs.outbox import Outbox
 from canfs.vfs.spool import durable
+
+from canfs.isobus.server.session import Session
 
 
 async def _send_no_close(outbox):

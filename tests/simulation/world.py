@@ -11,6 +11,8 @@ from unittest import mock
 
 import trio
 import trio.testing
+from canfs.vfs.spool import open_spool
+from canfs.vfs.spool.lanes import SYNC_WITHIN
 
 from canfs.isobus.client.client import open_client
 from canfs.isobus.client.options import ClientOptions
@@ -19,8 +21,6 @@ from canfs.isobus.sim.bus import SimBus
 from canfs.store import Unreachable
 from canfs.tasks import open_service_nursery
 from canfs.vfs.filesystem import open_filesystem
-from canfs.vfs.spool import open_spool
-from canfs.vfs.spool.lanes import SYNC_WITHIN
 from tests.simulation.faults import Faults
 from tests.simulation.local_disk import LocalDisk
 from tests.simulation.model import Violation

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from canfs.isobus.sim.bus import SimBus
-from canfs.vfs.filesystem import open_filesystem
+from canfs.vfs.filesystem import Options, open_filesystem
 from canfs.vfs.interface import Metadata
 from tests.support.rig import open_rig
 
@@ -100,7 +100,7 @@ async def mount(rig, home=None, client=None, **options):
     """With `home`, state and cache are kept there."""
     if home:
         options = {"state_dir": home / "state", "cache_dir": home / "cache", **options}
-    async with open_filesystem(client or rig.client, **options) as fs:
+    async with open_filesystem(client or rig.client, Options(**options)) as fs:
         yield Shell(fs, rig)
 
 

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 from hypothesis.stateful import run_state_machine_as_test as run_machine
 
-from canfs.vfs import unlinking
+from canfs.vfs.deliver import naming
 from canfs.vfs.interface import Metadata
 from tests.support.rig import Served
 from tests.support.terminal import KINDS, Terminal
@@ -243,7 +243,7 @@ class AgainstAFolder(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("kind", [*KINDS, "canfs"])
 def test_same_bytes_and_errors(kind, monkeypatch):
-    monkeypatch.setattr(unlinking, "DOWNLOAD_LIMIT", 200)  # so that these small files go both ways
+    monkeypatch.setattr(naming, "DOWNLOAD_LIMIT", 200)  # so that these small files go both ways
     profile = hypothesis.settings()
     examples = math.ceil(profile.max_examples / 17)
     settings = hypothesis.settings(profile, max_examples=examples, stateful_step_count=40)

@@ -93,11 +93,13 @@ async def test_a_time_set_before_close_holds(autojump_clock):
         assert (found.mtime_ns, found.mode, found.read_only) == (5, 0o444, True)
 
 
-async def test_a_server_without_a_clock_gives_steady_times(autojump_clock, tmp_path):
+async def test_without_a_clock_a_file_never_looks_unchanged_to_the_next_mount(
+    autojump_clock, tmp_path
+):
     began = time.time_ns()
     async with open_bus(Terminal("no-clock", {"F": b"one"})) as rig:
         async with mount(rig, tmp_path) as shell:
             first = (await shell.find("F")).mtime_ns
         assert began <= first <= time.time_ns()
         async with mount(rig, tmp_path) as shell:
-            assert (await shell.find("F")).mtime_ns == first
+            assert (await shell.find("F")).mtime_ns > first

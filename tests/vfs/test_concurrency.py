@@ -7,7 +7,7 @@ import random
 import pytest
 import trio
 
-from canfs.vfs import unlinking
+from canfs.vfs.deliver import naming
 from canfs.vfs.interface import Metadata
 from tests.support.terminal import Terminal
 from tests.vfs.harness import APPEND, REPLACE, at, mounted
@@ -69,7 +69,7 @@ async def view(shell, folder=""):
 
 @pytest.mark.parametrize("seed", range(6))
 async def test_everything_ends_and_nothing_is_left(autojump_clock, tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(unlinking, "DOWNLOAD_LIMIT", 200)
+    monkeypatch.setattr(naming, "DOWNLOAD_LIMIT", 200)
     terminal = Terminal(["v4", "oldest", "v3"][seed % 3])
     async with mounted(terminal, paced=True, home=tmp_path) as shell:
         async with trio.open_nursery() as nursery:

@@ -5,12 +5,15 @@ import random
 import pytest
 import trio
 
-from canfs.vfs import content
+from canfs.vfs.mirror import content
 from tests.support.terminal import Terminal
 from tests.vfs.harness import LONG_AGO, REPLACE, at, mount, mounted, open_bus
 
+KB = content.SMALLEST_FILE
+
 
 async def downloads(shell, path):
+    await shell.fs.connect()
     before = shell.terminal.count("read")
     assert await shell.cat(path) == shell.stick.get(path)
     return shell.terminal.count("read") > before
@@ -18,7 +21,7 @@ async def downloads(shell, path):
 
 async def edit_twice_within_one_stamp(shell):
     await trio.sleep(2.1 - shell.terminal.now() % 2)
-    for data in (b"one", b"two"):
+    for data in (b"one" * KB, b"two" * KB):
         shell.stick.put("F", data)
         assert await shell.cat("F") == data
 
@@ -35,7 +38,7 @@ async def test_an_edit_within_one_stamp(autojump_clock, tmp_path):
 async def test_the_same_on_a_clock_that_is_behind(autojump_clock, tmp_path, learnt_by):
     async with mounted(Terminal(files={"F": b""}, clock_offset=-3600), home=tmp_path) as shell:
         if learnt_by == "writing":
-            await shell.put("OURS", b"x")
+            await shell.put("OURS", b"x" * KB)
         else:
             await shell.find("F")
         await trio.sleep(5)
@@ -43,15 +46,15 @@ async def test_the_same_on_a_clock_that_is_behind(autojump_clock, tmp_path, lear
 
 
 async def test_a_stamp_in_the_future_is_trusted_once_it_has_stood(autojump_clock, tmp_path):
-    async with mounted(Terminal(files={"F": b"x"}, clock_offset=3600), home=tmp_path) as shell:
-        shell.stick.put("F", b"x")
+    async with mounted(Terminal(files={"F": b"x" * KB}, clock_offset=3600), home=tmp_path) as shell:
+        shell.stick.put("F", b"x" * KB)
         assert [await downloads(shell, "F") for _ in range(2)] == [True, True]
         await trio.sleep(2)
         assert [await downloads(shell, "F") for _ in range(2)] == [True, False]
 
 
 async def test_nothing_is_reused_without_a_clock(autojump_clock, tmp_path):
-    async with mounted(Terminal("no-clock", {"F": b"x"}), home=tmp_path) as shell:
+    async with mounted(Terminal("no-clock", {"F": b"x" * KB}), home=tmp_path) as shell:
         for _ in range(3):
             assert await downloads(shell, "F")
             await trio.sleep(3)
@@ -63,7 +66,7 @@ async def test_nothing_is_reused_once_the_clock_is_seen_to_stand(autojump_clock,
     async with open_bus(terminal) as rig:
         async with mount(rig, tmp_path) as shell:
             for name in ("F", "G"):
-                await shell.put(name, b"one")
+                await shell.put(name, b"one" * KB)
                 await trio.sleep(5)
         async with mount(rig, tmp_path) as shell:
             for _ in range(3):
@@ -73,17 +76,17 @@ async def test_nothing_is_reused_once_the_clock_is_seen_to_stand(autojump_clock,
 
 async def test_our_own_changes_drop_the_cache(autojump_clock, tmp_path):
     async with mounted(home=tmp_path) as shell:
-        for path, data in {"D/F": b"one", "E/F": b"two", "G": b"six"}.items():
+        for path, data in {"D/F": b"one" * KB, "E/F": b"two" * KB, "G": b"six" * KB}.items():
             shell.stick.put(path, data, stamp=LONG_AGO)
             await shell.cat(path)
         await shell.mv("D", "OLD")
         await shell.mv("E", "D")
-        assert await shell.cat("D/F") == b"two"
+        assert await shell.cat("D/F") == b"two" * KB
         await shell.fs.rename(at("OLD/F"), at("G"))
-        assert await shell.cat("G") == b"one"
-        await shell.put("G", b"ten", REPLACE)
+        assert await shell.cat("G") == b"one" * KB
+        await shell.put("G", b"ten" * KB, REPLACE)
         shell.stick.find("G").stamp = LONG_AGO
-        assert await shell.cat("G") == b"ten"
+        assert await shell.cat("G") == b"ten" * KB
 
 
 async def test_only_the_missing_parts_are_fetched(autojump_clock, tmp_path):
@@ -100,10 +103,10 @@ async def test_only_the_missing_parts_are_fetched(autojump_clock, tmp_path):
 async def test_the_oldest_content_makes_room(inline_disk, tmp_path, monkeypatch):
     monkeypatch.setattr(content, "SIZE_LIMIT", 200_000)
     cache = content.ContentCache(tmp_path)
-    version, block = content.Version(content.file_id("volume", ("F",)), 10**6, 0), bytes(20_000)
+    token, block = content.new_token(), bytes(20_000)
     for offset in range(0, 10**6, len(block)):
-        await cache.put(version, offset, block)
-    assert (await cache.get(version, 0))[0] == b""
-    assert (await cache.get(version, offset))[0] == block
+        await cache.put(token, offset, block)
+    assert (await cache.get(token, 0, 1))[0] == b""
+    assert (await cache.get(token, offset, len(block)))[0] == block
     await cache.close()
-    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 250_000
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 280_000

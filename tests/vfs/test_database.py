@@ -6,10 +6,10 @@ import sqlite3
 import pytest
 import trio
 
-from canfs.vfs import content, kept
+from canfs.vfs.mirror import catalog, content
 from tests.vfs.harness import LONG_AGO, mount, open_bus
 
-DATA = b"the bytes of a file, long enough to find in the cache"
+DATA = b"the bytes of a file, long enough to find in the cache" * 30
 
 
 def run_sql(file, statement):
@@ -26,10 +26,10 @@ def cut_short(file):
 
 
 def garble(file):
-    if file.name == kept.FORMAT.file_name:
-        run_sql(file, """UPDATE records SET record = '[0, 0, "x"]'""")
+    if file.name == catalog.FORMAT.file_name:
+        run_sql(file, """UPDATE entries SET record = '[0, 0, "x"]'""")
     else:
-        file.write_bytes(file.read_bytes().replace(DATA, DATA.upper()))
+        file.write_bytes(file.read_bytes().replace(DATA[:40], DATA[:40].upper()))
 
 
 def block(file):
@@ -45,6 +45,7 @@ async def work(rig, home):
     """Returns whether anything had to be copied."""
     async with mount(rig, home) as shell:
         copied = await shell.rsync("", {"UP": b"up"})
+        await shell.find("DOWN")
         reads = rig.terminal.count("read")
         assert await shell.cat("DOWN") == DATA
         copied = copied or rig.terminal.count("read") > reads
@@ -53,7 +54,7 @@ async def work(rig, home):
 
 
 @pytest.mark.parametrize(
-    "path", [f"state/{kept.FORMAT.file_name}", f"cache/{content.FORMAT.file_name}"]
+    "path", [f"state/{catalog.FORMAT.file_name}", f"cache/{content.FORMAT.file_name}"]
 )
 @pytest.mark.parametrize("harm", [overwrite, cut_short, garble, block, make_newer])
 async def test_harmed_state(autojump_clock, tmp_path, caplog, path, harm):

@@ -5,7 +5,6 @@ import errno
 import pytest
 import trio
 
-from canfs.store import VolumeGone
 from canfs.vfs.filesystem import open_filesystem
 from tests.support.terminal import Stick, Terminal
 from tests.vfs.harness import APPEND, at, fails, mounted, open_bus
@@ -49,7 +48,6 @@ async def test_nothing_reaches_the_next_stick(autojump_clock, tmp_path, name, an
     first.put("F", b"first", stamp=10**9)
     second.put("F", b"other", stamp=10**9)
     async with mounted(Terminal(sticks=[first]), home=tmp_path) as shell:
-        pinned = await shell.fs.pinned(await shell.rig.client.store())
         assert await shell.cat("F") == b"first"
         log = await shell.fs.open(at("LOG"), APPEND)
         await log.write(0, b"for the first stick")
@@ -59,8 +57,6 @@ async def test_nothing_reaches_the_next_stick(autojump_clock, tmp_path, name, an
         with fails(errno.EIO):
             await log.flush()
         assert await shell.cat("F") == b"other"
-        with pytest.raises(VolumeGone):
-            await pinned.mkdir(at("D"))
         await log.release()
     assert second.tree() == {"F": b"other"}
 

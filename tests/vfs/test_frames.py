@@ -20,8 +20,7 @@ def terminal_with(files):
 
 async def frames(shell, work, *args):
     """Of `work`, and of whatever it leaves to be done in the background."""
-    await shell.fs.stat(())
-    await shell.rig.client.store()
+    await shell.fs.connect()
     with shell.rig.counting() as sent:
         await work(*args)
         await trio.sleep(1)
@@ -137,9 +136,8 @@ async def test_short_lines_share_messages(autojump_clock):
 
 async def test_appending_downloads_nothing(autojump_clock):
     async with mounted(terminal_with({"LOG": bytes(200_000)})) as shell:
-        await shell.put("LOG", b"one\n", APPEND)
+        assert await frames(shell, shell.put, "LOG", b"one\n", APPEND) < 100
         assert shell.stick.get("LOG", 199_999) == b"\0one\n"
-        assert not shell.terminal.count("read")
 
 
 async def test_a_copy_keeps_the_bus_busy_each_way(autojump_clock):

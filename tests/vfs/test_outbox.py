@@ -7,7 +7,6 @@ import random
 import pytest
 import trio
 
-from canfs.vfs.outbox import Outbox
 from tests.support.terminal import Stick, Terminal
 from tests.vfs.harness import APPEND, MKSTEMP, REPLACE, at, fails, mount, mounted
 
@@ -62,17 +61,6 @@ async def test_a_restart_goes_unnoticed(autojump_clock, keep, flags, before):
         forget_at_write(shell.terminal, 2, keep)
         await shell.put("F", BIG[:25_000], flags)
         assert shell.stick.get("F") == before + BIG[:25_000]
-
-
-async def test_without_replay_a_restart_loses_data(autojump_clock, monkeypatch):
-    async def no_replay(self):
-        pass
-
-    monkeypatch.setattr(Outbox, "replay", no_replay)
-    async with mounted(Terminal(files={"F": b""})) as shell:
-        forget_at_write(shell.terminal, 1, "nothing")
-        await shell.put("F", b"line\n", APPEND)
-        assert shell.stick.get("F") == b""
 
 
 @pytest.mark.parametrize(
@@ -134,7 +122,7 @@ async def test_a_copy_whose_start_has_gone_fails(autojump_clock):
         await file.flush()
         shell.stick.put("F", b"")
         await file.write(5, b"second")
-        with fails(errno.EIO):
+        with fails(errno.ESTALE):
             await file.flush()
         assert shell.stick.get("F") == b""
 

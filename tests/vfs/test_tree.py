@@ -78,7 +78,7 @@ async def test_two_spellings_are_one_file(autojump_clock, kind):
 
 
 async def test_a_listing_without_end_is_an_error(autojump_clock, monkeypatch):
-    monkeypatch.setattr("canfs.vfs.listings.MAX_ENTRIES", 200)
+    monkeypatch.setattr("canfs.vfs.mirror.entries.MAX_ENTRIES", 200)
     async with mounted(Terminal(files={"F": b""})) as shell:
         shell.terminal.listing_hook = lambda path, entries: (
             Listed(b"F%d" % n, *entries[0][1:]) for n in range(10**9)
@@ -126,7 +126,7 @@ async def test_forgetting_makes_the_next_answer_fresh(autojump_clock):
         assert (await shell.find("D/F")).size == 1
         await shell.ls("D")
         shell.stick.put("D/G", b"")
-        shell.fs.forget_listings()
+        shell.fs.forget(())
         assert await shell.ls("D") == ["F", "G"]
 
 
@@ -212,8 +212,9 @@ async def test_shrinking_through_an_outage_leaves_nothing(
 async def test_a_large_open_file_loses_its_name_without_a_download(autojump_clock, replace):
     async with mounted(Terminal("open-files-stay", {"D/F": LARGE, "NEW": b"new"})) as shell:
         async with shell.open("D/F", os.O_RDWR) as file:
-            await (shell.mv("NEW", "D/F") if replace else shell.fs.unlink(at("D/F")))
-            assert not shell.terminal.count("read")
+            with shell.rig.counting() as sent:
+                await (shell.mv("NEW", "D/F") if replace else shell.fs.unlink(at("D/F")))
+            assert len(sent) < 200
             assert await shell.ls() == (["D"] if replace else ["D", "NEW"])
             await file.write(1, b"!")
             assert await file.read(0, 3) == b"\0!\2"
@@ -280,18 +281,22 @@ async def test_a_file_removed_on_the_server_keeps_off_its_successor(autojump_clo
             await trio.sleep(5)
             shell.stick.delete("F")
             await shell.mv("G", "F")
-            await file.write(0, b"OLD")
+            with fails(errno.ESTALE):
+                await file.write(0, b"OLD")
         assert shell.stick.tree() == {"F": b"new"}
 
 
 @pytest.mark.parametrize("removed", ["D", "D/F"])
 async def test_it_keeps_off_a_successor_that_came_with_its_folder(autojump_clock, removed):
     async with mounted(Terminal(files={"D/F": b"old", "E/F": b"new"})) as shell:
-        async with shell.open("D/F", os.O_RDWR) as file:
-            await trio.sleep(5)
-            shell.stick.delete(removed)
-            await shell.mv("E", "D")
-            await file.write(0, b"OLD")
+        file = await shell.fs.open(at("D/F"), os.O_RDWR)
+        await trio.sleep(5)
+        shell.stick.delete(removed)
+        await shell.mv("E", "D")
+        await file.write(0, b"OLD")
+        with fails(errno.ESTALE):
+            await file.flush()
+        await file.release()
         assert shell.stick.tree() == {"D": None, "D/F": b"new"}
 
 

@@ -43,7 +43,6 @@ class Client:
         self._session: Session | None = None
         self._ambiguity: OSError | None = None
         self._stores: dict[str, RemoteVolume] = {}
-        self._primary: RemoteVolume | None = None
 
     @property
     def online(self) -> bool:
@@ -79,7 +78,7 @@ class Client:
         return await self._ask_any_server(find)
 
     async def store(self, volume: str | None = None) -> Store:
-        known = self._primary if volume is None else self._stores.get(fold(volume))
+        known = None if volume is None else self._stores.get(fold(volume))
         if known is not None and not known.gone:
             await trio.lowlevel.checkpoint_if_cancelled()
             return known
@@ -182,17 +181,13 @@ class Client:
     async def _attach_primary(self, session: Session) -> RemoteVolume | None:
         name = await session.turns.run(lambda: volumes.primary_volume(session))
         store = None if name is None else await self._attach(session, name, greeted=True)
-        # With the stick out, a terminal may offer its own memory instead. That is no substitute:
-        # a backup of the mount would take it for a stick with all its files deleted.
-        needs_stick = self._primary is not None and self._primary.volume.removable
-        if store is None or (needs_stick and not store.volume.removable):
+        if store is None:
             found = await volumes.list_volumes(session)
-            sticks = [
-                name for name, flags in found.items() if Attributes.NOT_REMOVABLE not in flags
-            ]
-            candidates = sticks or ([] if self._primary else list(found))
-            store = await self._attach(session, candidates[0], greeted=True) if candidates else None
-        self._primary = store or self._primary
+            names = [name for name, flags in found.items() if Attributes.NOT_REMOVABLE not in flags]
+            # A fixed volume stands in only for a primary one that the server cannot name.
+            is_absent = await session.turns.run(lambda: volumes.is_primary_absent(session))
+            names = names or ([] if is_absent else list(found))
+            store = await self._attach(session, names[0], greeted=True) if names else None
         return store
 
     async def _attach(
@@ -217,9 +212,10 @@ class Client:
 
     async def _explain_missing(self, session: Session, wanted: str | None) -> NoServer:
         server = session.presence.server
-        others = [] if wanted is None else await volumes.list_volumes(session)
-        if others:
-            listed = ", ".join(others)
+        if listed := ", ".join(await volumes.list_volumes(session)):
+            if wanted is None:
+                cure = f"put it in, or choose among {listed} with --volume"
+                return NoServer(f"the stick of the file server {server} is out; {cure}")
             return NoServer(f"the file server {server} has no volume {wanted}; it has {listed}")
         return NoServer(f"the file server {server} has no volume; put a USB stick in the terminal")
 

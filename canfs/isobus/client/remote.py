@@ -77,7 +77,13 @@ class RemoteVolume:
     @property
     def traits(self) -> Traits:
         offered = self._session.extension.offered
-        return Traits(copies=True, truncates=offered, sets_times=offered, digests=offered)
+        return Traits(
+            copies=True,
+            truncates=offered,
+            sets_times=offered,
+            digests=offered,
+            steady_primary=offered,
+        )
 
     @property
     def gone(self) -> bool:
@@ -94,6 +100,10 @@ class RemoteVolume:
     def chunk_size(self) -> int:
         session = self._session
         return min(int(session.latest.per_turn * session.extension.ratio), MAX_DATA)
+
+    @property
+    def write_size(self) -> int:
+        return self.chunk_size if self._session.extension.offered else self._session.writes.size
 
     def spelling(self, name: str) -> str:
         return self._naming.spelling(name)

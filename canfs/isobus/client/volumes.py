@@ -37,6 +37,10 @@ async def primary_volume(session: Session) -> str | None:
     return name
 
 
+async def is_primary_absent(session: Session) -> bool:
+    return (await session.exchange.request(GetCurrentDirectory())).error in ABSENT
+
+
 async def root_attributes(session: Session, name: str) -> Attributes | None:
     """None if the volume is not there."""
     root, dialect = _root(session, name), session.exchange.dialect

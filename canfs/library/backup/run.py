@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import trio
 
-from canfs import disk
+from canfs import disk, xdg
 from canfs.catch_up import Patterns
 from canfs.library.backup.folder import Folder
 from canfs.library.backup.plan import Plan, make_plan
@@ -14,7 +14,9 @@ from canfs.library.fetch import Fetch, Sighting
 from canfs.library.paths import join
 from canfs.library.transfers import Choices, Failures, Observer, Tally
 from canfs.library.walk import Listing, confirm_same_stick, walk
-from canfs.store import STAMP_RESOLUTION, Path, Source, Store, Unreachable
+from canfs.store import STAMP_RESOLUTION, Path, Source, Store
+from canfs.vfs.mirror.catalog import Catalog
+from canfs.vfs.primary import choose_primary, first_stick
 
 _log = logging.getLogger(__name__)
 
@@ -57,29 +59,21 @@ async def back_up(
 
 
 async def _choose_volume(source: Source, name: str | None, *, needs_stick: bool) -> Store:
-    """With its stick out, a terminal may offer its own memory instead. That is no substitute."""
-    primary = await source.store(name)
-    if name or primary.volume.removable:
-        return primary
-    fixed, stores = (
-        primary.volume.name,
-        [await source.store(each) for each in await source.volumes()],
-    )
-    stick = next((store for store in stores if store.volume.removable), None)
-    if not needs_stick:
-        if stick:
-            _log.warning(
-                "backing up the fixed volume %s and not %s; choose with --volume",
-                fixed,
-                stick.volume.name,
-            )
-        return primary
-    if stick is None:
-        raise Unreachable(
-            f"this backup is of a stick, and the server has only its fixed volume {fixed}; "
-            f"put the stick in, or give --volume {fixed}"
+    if name:
+        return await source.store(name)
+    catalog = Catalog(xdg.state_dir())
+    try:
+        store = await choose_primary(source, catalog, needs_stick=needs_stick)
+    finally:
+        with trio.CancelScope(shield=True):
+            await catalog.close()
+    if not store.volume.removable and (stick := await first_stick(source)):
+        _log.warning(
+            "backing up the fixed volume %s and not %s; choose with --volume",
+            store.volume.name,
+            stick.volume.name,
         )
-    return stick
+    return store
 
 
 class _Run:

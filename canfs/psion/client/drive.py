@@ -75,6 +75,7 @@ class RemoteDrive:
             removable=drive.removable,
         )
         self.traits = Traits(
+            steady_primary=True,
             truncates=True,
             sets_times=True,
             copies=service.variant is Variant.EPOC,
@@ -89,8 +90,12 @@ class RemoteDrive:
         self._trusted = interruptions
 
     @property
+    def write_size(self) -> int:
+        return self._tree.service.most_written
+
+    @property
     def chunk_size(self) -> int:
-        block = self._tree.service.most_written
+        block = self.write_size
         return block * max(1, int(self._connection.bytes_per_second / block))
 
     def spelling(self, name: str) -> str:

@@ -53,13 +53,12 @@ def common_shift(pairs: Iterable[tuple[Entry, Entry]]) -> int:
     pairs = [(old, new) for old, new in pairs if old.stamp is not None and not old.is_dir]
     if any(same_version(old, new) for old, new in pairs):
         return 0
-    moved = [(step, new.stamp or 0) for old, new in pairs if (step := hours_apart(old, new))]
-    if len({step for step, _ in moved}) != 1:
+    steps = [step for old, new in pairs if (step := hours_apart(old, new))]
+    if len(set(steps)) != 1:
         return 0
-    step = moved[0][0]
-    # An edit stamps a file with the time of day: never an earlier one, and all files alike.
-    stamps = {stamp for _, stamp in moved}
-    return step if step < 0 or len(stamps) > 1 or min(stamps) < time.time() - _DAY else 0
+    # A lone file may have been edited, but not to an earlier time, nor to one long past.
+    latest = max(new.stamp or 0 for _, new in pairs)
+    return steps[0] if len(steps) > 1 or steps[0] < 0 or latest < time.time() - _DAY else 0
 
 
 class Clock:
@@ -70,6 +69,8 @@ class Clock:
         """It was seen to give a later change a later stamp."""
         self.stuck_at = stuck_at
         """A stamp that it was seen to give to two changes."""
+        self.latest: int | None = None
+        """The stamp of our latest write whose stamp was fetched."""
         self._epoch = time.time() - trio.current_time()
         self._reading: tuple[int | None, Span] | None = None
 
@@ -131,6 +132,7 @@ class Clock:
 
     def _read(self, stamp: int | None, span: Span) -> None:
         known, then = self._reading or (None, span)
+        self.latest = stamp if trio.current_time() - span.ended < PROMPT else self.latest
         if stamp is not None and known is not None:
             self.runs |= stamp > known
             if stamp == known and span.began - then.ended > STAMP_RESOLUTION:

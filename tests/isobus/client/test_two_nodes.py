@@ -24,7 +24,7 @@ from tests.support.terminal.stick import Stick
 A = ("A",)
 LOG = time_log(60_000)
 PLAIN = Traits(copies=True)
-FULL = Traits(copies=True, truncates=True, sets_times=True, digests=True)
+FULL = Traits(copies=True, truncates=True, sets_times=True, digests=True, steady_primary=True)
 QUESTION = bytes.fromhex("DAFE00")
 
 

@@ -37,10 +37,8 @@ async def test_a_pulled_stick_is_never_a_missing_file(autojump_clock, kind, anno
         for attempt in old.stat, old.list, old.commit:
             with pytest.raises(VolumeGone):
                 await attempt(A)
-        with pytest.raises(NoServer, match="put a USB stick in"):
-            await rig.client.store()
         rig.terminal.insert(Stick("NEW", {"B": b""}))
-        assert await names(await rig.client.store()) == ["B"]
+        assert await names(await rig.client.store("NEW")) == ["B"]
 
 
 async def test_a_swapped_stick_of_the_same_name_is_another_store(autojump_clock):

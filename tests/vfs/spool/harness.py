@@ -5,19 +5,13 @@ import pathlib
 
 import trio
 
-from canfs.vfs.filesystem import open_filesystem
-from canfs.vfs.spool import DEFAULT_LIMIT, open_spool
-from tests.vfs.harness import Shell, open_bus
+from tests.vfs.harness import mount, open_bus
 
 
 @contextlib.asynccontextmanager
-async def spool_on(rig, folder, limit=DEFAULT_LIMIT, client=None, **view):
-    client = client or rig.client
-    async with (
-        open_filesystem(client, **view) as plain,
-        open_spool(client, plain, folder, limit=limit, **view) as spool,
-    ):
-        yield Shell(spool, rig)
+async def spool_on(rig, folder, limit=None, client=None, **view):
+    async with mount(rig, client=client, spool_dir=folder, spool_limit=limit, **view) as shell:
+        yield shell
 
 
 @contextlib.asynccontextmanager

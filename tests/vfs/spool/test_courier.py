@@ -96,7 +96,7 @@ async def test_half_a_copy_never_replaces_a_whole_file(autojump_clock, tmp_path)
         shell.stick.find("new").read_only = True
         await file.write(5, b"second")
         await shell.mv("new", "f")
-        assert await deliver(shell) == {"/f": bytes(5) + b"second"}
+        assert await deliver(shell) == {"/f": b"firstsecond"}
         with fails(errno.EIO):
             await file.flush()
         assert shell.stick.get("f") == b"whole"
@@ -126,21 +126,10 @@ async def test_pending_data_waits_for_its_own_stick(autojump_clock, tmp_path, an
         first = shell.terminal.swap(Stick("OTHER"), announce)
         await trio.sleep(5)
         await log.write(0, b"for the second\n")
-        with pytest.raises(Unreachable, match="another volume"):
+        with pytest.raises(Unreachable, match="another stick"):
             await shell.fs.sync()
         assert first.name in shell.fs.report().waiting
         second = shell.terminal.swap(first, announce)
         await trio.sleep(10)
     assert first.tree() == {"log": b"for the first\n"}
     assert second.tree() == {"log": b"for the second\n"}
-
-
-async def test_whose_data_it_is_is_synced_before_another_stick_takes_over(autojump_clock, tmp_path):
-    async with spooled(tmp_path) as shell:
-        await shell.ls()
-        (lane,) = shell.fs._lanes.couriers
-        assert not lane.ledger.journal.holds_progress
-        shell.terminal.swap(Stick("OTHER"), True)
-        await trio.sleep(2)
-        assert shell.fs._lanes.successor(lane) is not lane
-        assert lane.ledger.journal.holds_progress

@@ -9,8 +9,9 @@ import shutil
 import pytest
 import trio
 
+from canfs.vfs.errors import SpoolError
 from canfs.vfs.interface import Metadata
-from canfs.vfs.spool import SpoolError, has_pending
+from canfs.vfs.pending.spool import inspect
 from tests.support.terminal import Terminal
 from tests.vfs.harness import APPEND, LONG_AGO, at, fails, open_bus
 from tests.vfs.spool.harness import deliver, spool_on, spooled, switch_off, switch_on
@@ -20,15 +21,17 @@ LINES = [b"line %d\n" % number for number in range(9)]
 
 
 def size_of(folder):
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    return sum(path.stat().st_size for path in folder.glob("*.journal"))
 
 
 async def spool_lines(folder):
-    """Returns the segment that holds them."""
+    """Returns the segment that holds them, as after a kill."""
     async with spooled(folder, away=True) as shell:
+        snapshot = (folder / "snapshot").read_bytes()
         for line in LINES:
             await shell.put("log", line, APPEND)
-    (segment,) = folder.glob("*/*.journal")
+    (folder / "snapshot").write_bytes(snapshot)
+    (segment,) = folder.glob("*.journal")
     return segment
 
 
@@ -53,12 +56,12 @@ async def write_sample(folder):
 
 async def test_version_1_is_delivered_whole(autojump_clock, tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "spool")
-    assert has_pending(folder)
+    assert inspect(folder).pending_operations
     terminal = Terminal("no-clock", {"old": b"12345", "gone": b"x", "done": b"delivered"})
     async with spooled(folder, terminal) as shell:
         assert await deliver(shell) == {}
         assert (await shell.find("d/größe")).mtime_ns == LONG_AGO * 10**9
-    assert not has_pending(folder)
+    assert not inspect(folder).pending_operations
     assert terminal.stick.tree() == {
         "old": b"1_3",
         "done": b"delivered",
@@ -70,7 +73,7 @@ async def test_version_1_is_delivered_whole(autojump_clock, tmp_path):
 
 async def test_a_newer_format_is_refused_and_left_alone(autojump_clock, tmp_path):
     segment = await spool_lines(tmp_path)
-    (tmp_path / "format").write_text("canfs spool 2\n")
+    (tmp_path / "format").write_text("canfs spool 3\n")
     segment.write_bytes(b"something new")
     with pytest.raises(SpoolError, match="newer canfs"):
         async with spooled(tmp_path):
@@ -132,7 +135,7 @@ async def test_damage_is_reported_once_and_nothing_is_discarded(autojump_clock, 
         await shell.put("log", b"more\n", APPEND)
     async with spooled(tmp_path) as shell:
         aside = await deliver(shell)
-        assert aside == {f"/{segment.name}": damaged, "/log": b"".join(LINES[5:])}
+        assert aside == {"/journal": None, "/log": b"".join(LINES[5:])}
         assert len(shell.fs.report().set_aside) == 2
         assert shell.stick.get("log") == b"".join(LINES[:4]) + b"more\n"
 
@@ -144,7 +147,7 @@ async def test_no_damaged_byte_doubles_or_silently_drops_a_line(autojump_clock, 
             await shell.fs.sync()
             await shell.put("log", LINES[1], APPEND)
             await shell.put("log", LINES[2], APPEND)
-        (segment,) = tmp_path.glob("sound/*/*.journal")
+        (segment,) = tmp_path.glob("sound/*.journal")
         for offset in range(0, segment.stat().st_size, 37):
             folder = shutil.copytree(tmp_path / "sound", tmp_path / str(offset))
             content = bytearray(segment.read_bytes())

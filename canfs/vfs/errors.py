@@ -1,0 +1,18 @@
+"""Failures that are neither the store's refusal nor its absence."""
+
+from canfs.store import Unreachable
+
+
+class SpoolError(OSError):
+    """The spool's own folder cannot be used. `strerror` names the cause and the cure."""
+
+
+class Conflict(OSError):
+    """A change cannot be made as it was meant. `strerror` says why."""
+
+
+class Elsewhere(Unreachable):
+    """Another medium or server is where this one was."""
+
+    def __init__(self, cure: str = "bring back the earlier one") -> None:
+        super().__init__(f"another stick or terminal is there; {cure}")

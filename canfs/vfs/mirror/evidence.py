@@ -1,0 +1,238 @@
+"""Whether the medium in a drive is one that we know.
+
+The protocols give no serial number, and sticks are often named alike. So a survey compares the
+medium's size, and a few files and folders that we have seen, with what each known namesake held.
+The terminal changes files too, which is why one altered file proves nothing. How much evidence it
+takes depends on whether the medium was seen to leave.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+from enum import Enum, auto
+
+from canfs.store import Entry, Path, Space, Store
+from canfs.vfs.mirror.clock import common_shift, hours_apart
+from canfs.vfs.mirror.entries import Mirror
+from canfs.vfs.mirror.holdings import ROOT
+from canfs.vfs.mirror.records import Record, Sample
+from canfs.vfs.names import Place, is_within
+from canfs.vfs.waiting import insist, read_fully, unless_refused
+
+SAMPLE_SIZE = 48
+
+_LANDMARKS = 3
+_LISTED = 24
+_FOLDERS = 4
+
+
+class _Sign(Enum):
+    INTACT = auto()
+    """As it was, or shown to have only grown."""
+    LONGER = auto()
+    ALTERED = auto()
+    MISSING = auto()
+    """Or different in a way that no edit explains."""
+    STRANGER = auto()
+
+
+class Survey:
+    """One look at a medium. Each listing crosses the link once, however many mirrors need it."""
+
+    def __init__(self, store: Store, mirrors: Collection[Mirror]) -> None:
+        self._asked = {mirror: next(mirror.order) for mirror in mirrors}
+        self._store = store
+        self._space = Space(0, 0)
+        self._listings: dict[Path, tuple[Place, list[Entry]]] = {}
+        self._entries: dict[Path, tuple[Place, Entry | None]] = {}
+        self._samples: dict[tuple[Path, Sample], bool | None] = {}
+        self._budget = 0
+        self._shifts: dict[Mirror, int] = {}
+
+    async def weigh(self, mirror: Mirror, busy: Collection[Path], moving: Collection[Path]) -> int:
+        """0 if this is not the mirror's medium. Otherwise, more for more evidence.
+
+        Keys in `busy` are temporary, or half-way through a change of ours.
+        Folders in `moving` wait for a rename.
+        """
+        label = mirror.label
+        if label.total and self._space.total and label.total != self._space.total:
+            return 0
+        self._budget = 2 * _LANDMARKS
+        for place in landmarks(mirror, busy, moving):
+            await self._look(place)
+        found = self._found(mirror)
+        seen = {
+            key: (record, record.entry, new)
+            for key, new in found.items()
+            if (record := mirror.record(key)) and record.entry and _is_still(mirror, key, busy)
+        }
+        self._shifts[mirror] = shift = await self._shift(mirror, seen)
+        signs: dict[Path, _Sign] = {}
+        for key, (record, old, new) in seen.items():
+            if new and new.stamp:
+                new = replace(new, stamp=new.stamp - shift)
+            if sign := await self._compare(mirror, key, record, old, new):
+                signs[key] = sign
+        for key, new in found.items():
+            unexpected = new and key not in seen and mirror.folder(key[:-1]).listed
+            if unexpected and _is_still(mirror, key, busy):
+                signs[key] = _Sign.STRANGER
+        count = Counter(signs.values())
+        upset = any(
+            sign in (_Sign.LONGER, _Sign.ALTERED, _Sign.MISSING) and is_within(key, folder)
+            for key, sign in signs.items()
+            for folder in moving
+        )
+        if upset and (label.left or not count[_Sign.INTACT]):
+            return 0  # nothing else would keep the rename off another stick's folder
+        return _is_convincing(count, label.left) * (1 + count[_Sign.INTACT])
+
+    async def start(self) -> None:
+        with unless_refused():
+            self._space = await self._store.space()
+        await self._list(ROOT)
+
+    def teach(self, mirror: Mirror) -> None:
+        """Tell the medium's mirror what was found."""
+        asked = self._asked.get(mirror, 0)
+        mirror.label.shift += self._shifts.get(mirror, 0)
+        mirror.label.total, mirror.label.free = self._space.total, self._space.free
+        for place, entries in self._listings.values():
+            entries = [*map(mirror.normalised, entries)]
+            mirror.hear_all(place, entries, asked, whole=len(entries) < _LISTED)
+        for place, entry in self._entries.values():
+            mirror.hear(place, entry and mirror.normalised(entry), asked)
+        for (key, sample), agrees in self._samples.items():
+            if agrees is False and (record := mirror.record(key)) and record.sample == sample:
+                mirror.sample(key, None)
+
+    async def explore(self, mirror: Mirror, busy: Collection[Path]) -> None:
+        """Find enough files, and samples of them, to know the medium by."""
+        folders, listed = [ROOT], 0
+        while folders and len(landmarks(mirror, busy, ())) < _LANDMARKS and listed < _FOLDERS:
+            place, listed = folders.pop(0), listed + 1
+            if not mirror.folder(place.key).listed:
+                await mirror.glance(place, _LISTED)
+            records = mirror.folder(place.key).records
+            inner = [name for name, r in records.items() if r.entry and r.entry.is_dir]
+            folders += [mirror.place((*place.key, name)) for name in inner]
+        for place in landmarks(mirror, busy, ()):
+            record = mirror.record(place.key)
+            if record and (entry := record.entry) and entry.size and not record.sample:
+                offset = max(0, entry.size - SAMPLE_SIZE) // 2  # headers are too much alike
+                data = await _read(self._store, place.path, offset, SAMPLE_SIZE)
+                mirror.check()
+                if data and record.entry is entry:
+                    mirror.sample(place.key, Sample(offset, data[: entry.size - offset]))
+
+    async def _list(self, folder: Place) -> list[Entry] | None:
+        if folder.key not in self._listings and len(self._listings) < _FOLDERS:
+            with unless_refused():
+                self._listings[folder.key] = folder, await self._store.list(folder.path, _LISTED)
+        return self._listings[folder.key][1] if folder.key in self._listings else None
+
+    async def _look(self, place: Place) -> None:
+        entries = await self._list(place.parent)
+        whole = entries is not None and len(entries) < _LISTED
+        listed = any(self._store.key(entry.name) == place.key[-1] for entry in entries or ())
+        if not (whole or listed or place.key in self._entries):
+            with unless_refused():
+                try:
+                    self._entries[place.key] = place, await self._store.stat(place.path)
+                except (FileNotFoundError, NotADirectoryError):
+                    self._entries[place.key] = place, None
+
+    def _found(self, mirror: Mirror) -> dict[Path, Entry | None]:
+        """All that the survey has an answer for."""
+        found = {key: entry for key, (_, entry) in self._entries.items()}
+        for folder, (_, entries) in self._listings.items():
+            names: dict[str, Entry | None] = {}
+            if len(entries) < _LISTED:
+                names = dict.fromkeys(mirror.folder(folder).records)
+            names |= mirror.by_key(folder, entries)
+            found |= {(*folder, name): entry for name, entry in names.items()}
+        return {key: entry and mirror.normalised(entry) for key, entry in found.items()}
+
+    async def _shift(
+        self, mirror: Mirror, seen: dict[Path, tuple[Record, Entry, Entry | None]]
+    ) -> int:
+        pairs = {
+            key: (old, new)
+            for key, (record, old, new) in seen.items()
+            if new and not (old.is_dir or record.span or record.unstamped)
+        }
+        if len(pairs) != 1:
+            return common_shift(pairs.values())
+        ((key, pair),) = pairs.items()  # a lone file has only its bytes to speak for it
+        step, sample = hours_apart(*pair), seen[key][0].sample
+        return step if step and sample and await self._has(mirror.place(key), sample) else 0
+
+    async def _compare(
+        self, mirror: Mirror, key: Path, record: Record, old: Entry, new: Entry | None
+    ) -> _Sign | None:
+        if new is None or new.is_dir != old.is_dir:
+            return _Sign.MISSING
+        if old.is_dir:
+            return None
+        stamped = not (record.span or record.unstamped or mirror.clock.is_dead(old.stamp))
+        restamped = stamped and new.stamp != old.stamp
+        if new.size < old.size or (new.size == old.size and restamped):
+            earlier = restamped and not mirror.clock.is_dead(new.stamp)
+            earlier = earlier and (new.stamp or 0) < (old.stamp or 0)
+            return _Sign.MISSING if earlier else _Sign.ALTERED
+        if record.sample and self._budget:
+            self._budget -= 1
+            agrees = await self._has(mirror.place(key), record.sample)
+            if agrees is not None:
+                return _Sign.INTACT if agrees else _Sign.ALTERED
+        if new.size > old.size:
+            return _Sign.LONGER
+        return _Sign.INTACT if new.size and stamped else None
+
+    async def _has(self, place: Place, sample: Sample) -> bool | None:
+        if (place.key, sample) not in self._samples:
+            data = await _read(self._store, place.path, sample.offset, len(sample.data))
+            self._samples[place.key, sample] = None if data is None else data == sample.data
+        return self._samples[place.key, sample]
+
+
+def _is_convincing(count: Counter[_Sign], left: bool) -> bool:
+    intact, missing, strangers = count[_Sign.INTACT], count[_Sign.MISSING], count[_Sign.STRANGER]
+    against = missing + count[_Sign.ALTERED]
+    if not left:
+        return not strangers or (intact >= missing if intact else not against)
+    against += count[_Sign.LONGER]
+    if intact:
+        return intact > against or not (strangers or missing)
+    return not (against or strangers)
+
+
+def landmarks(mirror: Mirror, busy: Collection[Path], moving: Collection[Path]) -> list[Place]:
+    """Files to look for: in each moving folder, and anywhere. Those with a sample come first."""
+    places = [mirror.suspect] if mirror.suspect else []
+    for top in ((), *itertools.islice(moving, _FOLDERS)):
+        files = [
+            (not record.sample, not entry.size, len(key), key)
+            for key, record, entry in itertools.islice(mirror.walk(top), 2000)
+            if not entry.is_dir
+        ]
+        still = (mirror.place(key) for *_, key in sorted(files) if _is_still(mirror, key, busy))
+        places += itertools.islice(still, _LANDMARKS)
+    return places
+
+
+def _is_still(mirror: Mirror, key: Path, busy: Collection[Path]) -> bool:
+    record = mirror.record(key)
+    ours = any(is_within(key, each) for each in busy)
+    return not (ours or mirror.is_changing(key) or (record and record.in_doubt))
+
+
+async def _read(store: Store, path: Path, offset: int, size: int) -> bytes | None:
+    """None if the file cannot be read just now."""
+    with unless_refused():
+        data = await insist(read_fully, store, path, offset, size)
+        await insist(store.commit, path)
+        return data
+    return None

@@ -1,0 +1,492 @@
+"""All that is remembered of one medium, and how each piece of news alters it. No I/O."""
+
+import itertools
+import math
+import time
+from collections import Counter
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import trio
+
+from canfs.store import Entry, Path
+from canfs.tasks import Signal
+from canfs.vfs.interface import NOTHING, Metadata, Stat
+from canfs.vfs.mirror.catalog import LATER, SOON, Catalog, Label, Row
+from canfs.vfs.mirror.clock import PROMPT, Clock, Span, same_version
+from canfs.vfs.mirror.records import Burst, Cached, Folder, Record, Sample
+from canfs.vfs.names import Names, Place
+
+ROOT = Place((), ())
+
+_HUGE_FOLDER = 2000
+"""Of a larger one, only what we changed or cached is remembered for long."""
+_FORGET_AFTER = 60.0
+_PEERS = 8
+_HOUR_NS = 3600 * 10**9
+_EXACTLY = "\0"
+
+
+class Unknown(LookupError):
+    """Nothing is remembered of a name."""
+
+
+class Holdings:
+    """Records by key. Kept times, modes and content hold while their file's version does.
+
+    Asking for the stamp after each change of ours would cost a tenth of a small file's frames. So a
+    record is "unsettled" until the next listing or lookup, when the clock says whether the stamp
+    found can be the one that we left.
+    """
+
+    def __init__(self, label: Label, catalog: Catalog) -> None:
+        self.label = label
+        self.clock = Clock(*label.clock)
+        self.names = Names(case_sensitive=label.case_sensitive)
+        self.namings = 0
+        """Grows whenever a path may have got another key."""
+        self.unsettled: dict[Path, None] = {}
+        self.changed = Signal()
+        self.changed_at = -math.inf
+        self.seen_since_ns = time.time_ns()
+        self.order = itertools.count()
+        self._catalog = catalog
+        self._root = Record(Entry("", is_dir=True, size=0, stamp=None))
+        self._folders: dict[Path, Folder] = {}
+        self._changing: Counter[Path] = Counter()
+        self._pruned_at = trio.current_time()
+
+    def restore(self, rows: list[Row], names: Names) -> None:
+        """Start from these rows, with names compared in this way."""
+        self.names, self._folders, self.unsettled = names, {}, {}
+        self.namings += 1
+        keys: dict[Path, Path] = {(): ()}
+        for path, record, listed in sorted(rows, key=lambda row: (len(row[0]), row[0])):
+            if path:
+                parent = keys.get(path[:-1]) or self.locate(path[:-1]).key
+                keys[path] = (
+                    *parent,
+                    self._listed_key(parent, path[-1], self.folder(parent).records),
+                )
+                self._put(Place(path, keys[path]), record)
+            else:
+                self._root = record
+            if listed:
+                self.folder(keys[path]).listed = True
+            if record.span:
+                self.unsettled[keys[path]] = None
+
+    def rows(self, key: Path = ()) -> list[Row]:
+        return [self._row(each, record) for each, record, _ in self.walk(key)]
+
+    def walk(self, key: Path = ()) -> Iterator[tuple[Path, Record, Entry]]:
+        """All that is at or below `key`, each folder before what it holds."""
+        if (record := self.record(key)) and record.entry:
+            yield key, record, record.entry
+            for name in self._folders[key].records if key in self._folders else ():
+                yield from self.walk((*key, name))
+
+    # Names
+
+    def locate(self, path: Path, folder: Place = ROOT) -> Place:
+        """Where a program's path leads. A listed name that only its exact spelling reaches wins."""
+        for name in path:
+            stored, key, refusal = self.names.spell(name)
+            if (exact := self.record((*folder.key, _EXACTLY + name))) and exact.entry:
+                stored, key, refusal = name, _EXACTLY + name, None
+            folder = Place((*folder.path, stored), (*folder.key, key), name, refusal)
+        return folder
+
+    def by_key(self, folder: Path, entries: list[Entry]) -> dict[str, Entry]:
+        """A listing under the keys that `locate` gives, once it has been heard."""
+        keyed: dict[str, Entry] = {}
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            keyed[self._listed_key(folder, entry.name, keyed)] = entry
+        return keyed
+
+    def _listed_key(self, folder: Path, name: str, taken: Container[str]) -> str:
+        key, exact = self.names.listed_key(name), self.record((*folder, _EXACTLY + name))
+        is_twin = key in taken or (exact and exact.entry)
+        return _EXACTLY + name if is_twin or self.names.spell(name)[1] != key else key
+
+    # Answers
+
+    def record(self, key: Path) -> Record | None:
+        if not key:
+            return self._root
+        folder = self._folders.get(key[:-1])
+        return folder.records.get(key[-1]) if folder else None
+
+    def folder(self, key: Path) -> Folder:
+        if trio.current_time() - self._pruned_at > _FORGET_AFTER:
+            self._prune()
+        if (folder := self._folders.get(key)) is None:
+            folder = self._folders[key] = Folder()
+        folder.used_at = trio.current_time()
+        return folder
+
+    def place(self, key: Path) -> Place:
+        records = (self.record(key[: depth + 1]) for depth in range(len(key)))
+        names = (
+            r.entry.name if r and r.entry else name for r, name in zip(records, key, strict=True)
+        )
+        return Place(tuple(names), key)
+
+    def recall(self, key: Path) -> Entry | None:
+        """What was there when we last knew. Raises `Unknown`."""
+        for depth in range(len(key), -1, -1):
+            record, folder = self.record(key[:depth]), self._folders.get(key[: depth - 1])
+            if record is None:
+                if folder and folder.listed:
+                    return None
+            elif record.entry is None and record.in_doubt:
+                break
+            elif depth == len(key):
+                return record.entry
+            elif record.entry is None or not record.entry.is_dir:
+                return None
+            else:
+                break
+        raise Unknown
+
+    def describe(self, key: Path, entry: Entry, *, real_times: bool) -> Stat:
+        record = self.record(key) or Record(entry)
+        kept, mode, mtime_ns = record.kept, record.kept.mode, record.kept.mtime_ns
+        if mtime_ns is None:
+            mtime_ns = self.seen_since_ns if entry.stamp is None else entry.stamp * 10**9
+            if self.clock.is_dead(entry.stamp) and not (entry.is_dir or real_times):
+                # A file that may have changed unseen must not look unchanged to rsync.
+                mtime_ns = max(self.seen_since_ns, time.time_ns() // _HOUR_NS * _HOUR_NS)
+        if mode is not None and entry.read_only and mode & 0o200:
+            mode &= ~0o222
+        return Stat(
+            name=record.spelling or entry.name,
+            is_dir=entry.is_dir,
+            size=entry.size,
+            mtime_ns=mtime_ns,
+            read_only=entry.read_only,
+            hidden=entry.hidden,
+            mode=mode,
+            uid=kept.uid,
+            gid=kept.gid,
+            stamp=entry.stamp,
+            ctime_ns=record.ctime_ns,
+        )
+
+    def version(self, key: Path) -> Entry | None:
+        """As `recall`, but with no stamp unless the store itself has given it."""
+        entry, record = self.recall(key), self.record(key)
+        unsure = record and (record.span or record.unstamped or record.in_doubt)
+        return replace(entry, stamp=None) if entry and unsure else entry
+
+    def shows_changes(self, key: Path) -> bool:
+        """Whether an edit to that file would show in its stamp."""
+        record = self.record(key)
+        if not (record and record.entry) or record.in_doubt:
+            return False
+        stamps = (entry.stamp for at, _, entry in self.walk() if at != key and not entry.is_dir)
+        others = itertools.islice(stamps, _PEERS)
+        return self.clock.shows_changes(record.entry.stamp, () if self.clock.runs else [*others])
+
+    def content(self, key: Path) -> int | None:
+        """The token of cached bytes that the file is known to have, as of the last look at it."""
+        record = self.record(key)
+        if not (record and record.cached and record.cached.current):
+            return None
+        just_written = record.span and trio.current_time() - record.span.ended < PROMPT
+        vouched = just_written or (not record.span and self.shows_changes(key))
+        return record.cached.token if vouched else None
+
+    def is_changing(self, key: Path) -> bool:
+        changing = self._changing
+        return bool(changing) and any(key[:depth] in changing for depth in range(1, len(key) + 1))
+
+    # What the store says
+
+    def hear(self, place: Place, entry: Entry | None, asked: int) -> Entry | None:
+        """Take in an answer, unless we know better by now. Returns what holds."""
+        record, now = self.record(place.key), trio.current_time()
+        if self.is_changing(place.key) or (record and record.order > asked):
+            return record.entry if record else entry
+        old = record.entry if record else None
+        self.unsettled.pop(place.key, None)
+        if not (record and old and entry and old.is_dir == entry.is_dir):
+            self._take(place.key)
+            self._put(place, Record(entry, now, now, asked))
+            self._save(place.key, LATER)
+            return entry
+        if record.span or record.unstamped or record.in_doubt or old != entry:
+            self._compare(record, old, entry)
+            if old.name != entry.name:
+                self._save_below(place.key, gone=True)
+            record.entry, record.span = entry, None
+            record.unstamped = record.in_doubt = False
+            self._save_below(place.key) if old.name != entry.name else self._save(place.key, LATER)
+        record.since = now if record.since == -math.inf else record.since
+        record.at, record.order, record.visited = now, asked, False
+        return entry
+
+    def hear_all(self, folder: Place, entries: list[Entry], asked: int, *, whole: bool) -> None:
+        moved = (self.record(folder.key) or self._root).order > asked and not self._is_folder(
+            folder
+        )
+        if moved or self.is_changing(folder.key):
+            return
+        known = self.folder(folder.key)
+        known.likely_size = len(entries) if whole else max(known.likely_size, 2 * len(entries))
+        children = self.by_key(folder.key, entries)
+        for name, entry in children.items():
+            self.namings += name.startswith(_EXACTLY) and name not in known.records
+            self.hear(Place((*folder.path, entry.name), (*folder.key, name)), entry, asked)
+        if whole:
+            for name in known.records.keys() - children.keys():
+                self.hear(Place((*folder.path, name), (*folder.key, name)), None, asked)
+            self._require_folder(folder)
+            known.likely_size, was_listed = len(entries), known.listed
+            known.mark_listed()
+            if not was_listed:
+                self._save(folder.key, LATER)
+
+    def recollect(self, place: Place, entry: Entry | None) -> None:
+        """Take in what a change of ours left, if a crash kept that from being saved."""
+        old = record.entry if (record := self.record(place.key)) else None
+        if not (old and entry and (same_version(old, entry) or (old.is_dir and entry.is_dir))):
+            self._take(place.key)
+            self._put(place, Record(entry, ctime_ns=time.time_ns()))
+            self._save(place.key)
+
+    def supplement(self, place: Place, record: Record) -> None:
+        if not self.record(place.key):
+            self._put(place, record)
+            self._save(place.key)
+
+    def expire(self, key: Path) -> None:
+        """Have the store asked again about `key` and all below it."""
+        for each in (key[:-1], *self._below(key)):
+            if folder := self._folders.get(each):
+                folder.listed_at, folder.lookups = -math.inf, Burst()
+                stale = folder.records.values() if len(each) >= len(key) else [self.record(key)]
+                for record in filter(None, stale):
+                    record.at = -math.inf
+
+    def forget_content(self) -> None:
+        for key, record, _ in self.walk():
+            if record.cached and record.cached.current:
+                self.cache(key, record.cached._replace(current=False))
+
+    def cache(self, key: Path, cached: Cached | None) -> None:
+        if record := self.record(key):
+            record.cached = cached
+            self._save(key, LATER)
+
+    def sample(self, key: Path, sample: Sample | None) -> None:
+        if record := self.record(key):
+            record.sample = sample
+            self._save(key, LATER)
+
+    def save_label(self, within: float = SOON) -> None:
+        self.label.clock = self.clock.facts()
+        self._catalog.unsaved(self.label, within)
+
+    # Our own changes
+
+    @contextmanager
+    def changing(self, *places: Place) -> Iterator[None]:
+        """Around a change on the store: half-way states go unheard."""
+        self._changing.update(place.key for place in places)
+        try:
+            yield
+        except BaseException:
+            for place in places:
+                self.expire(place.key)
+            raise
+        finally:
+            self._changing -= Counter(place.key for place in places)
+
+    def doubt(self, place: Place) -> None:
+        """Writing failed half-way, so the file is not what was kept for it would suggest."""
+        record = self.record(place.key) or self._put(place, Record(None))
+        record.in_doubt, record.span, record.cached, record.sample = True, None, None, None
+        record.order = next(self.order)
+        self.unsettled.pop(place.key, None)
+        self.expire(place.key)
+        self._save(place.key)
+
+    def made(self, place: Place, entry: Entry, time_ns: int) -> None:
+        self._take(place.key)
+        record = self._put(place, Record(entry, spelling=place.name))
+        if entry.is_dir:
+            self.folder(place.key).mark_listed()
+        self._altered(place.key, record, _just_now())
+        self.keep(place.key, Metadata(mtime_ns=time_ns), time_ns)
+        self._touch(place.key[:-1], time_ns)
+
+    def wrote(self, place: Place, entry: Entry, span: Span, token: int | None) -> None:
+        record = self.record(place.key) or self._put(place, Record(None))
+        self.label.free -= entry.size - (record.entry.size if record.entry else 0)
+        record.entry = replace(entry, name=record.entry.name if record.entry else entry.name)
+        record.cached = Cached(token, entry.size, True) if token else None
+        self._require_folder(place.parent)
+        self._altered(place.key, record, span)
+
+    def restamped(self, key: Path, stamp: int) -> None:
+        """We have set the stamp, as nearly as the store can."""
+        if (record := self.record(key)) and record.entry:
+            record.entry, record.span = replace(record.entry, stamp=stamp), None
+            record.unstamped, record.order = True, next(self.order)
+            self._await_stamp(key)
+
+    def flagged(self, key: Path, read_only: bool) -> None:
+        if (record := self.record(key)) and record.entry:
+            record.entry, record.order = (
+                replace(record.entry, read_only=read_only),
+                next(self.order),
+            )
+
+    def keep(self, key: Path, change: Metadata, time_ns: int, within: float = SOON) -> None:
+        if record := self.record(key):
+            record.kept, record.ctime_ns = record.kept | change, time_ns
+            self._save(key, within)
+
+    def removed(self, place: Place, time_ns: int) -> None:
+        self.label.free += sum(r.entry.size for r in self._take(place.key)[:1] if r.entry)
+        self._put(place, Record(None, trio.current_time(), order=next(self.order)))
+        self.folder(place.key[:-1]).removals.add(place.key[-1])
+        self._touch(place.key[:-1], time_ns)
+
+    def moved(self, source: Place, target: Place, entry: Entry, time_ns: int) -> None:
+        depth = len(source.key)
+        folders = {target.key + key[depth:]: self._folders[key] for key in self._below(source.key)}
+        record = next(iter(self._take(source.key)), Record(None))
+        self._put(source, Record(None, trio.current_time(), order=next(self.order)))
+        self.label.free += sum(r.entry.size for r in self._take(target.key)[:1] if r.entry)
+        record.entry = replace(record.entry or entry, name=target.path[-1])
+        record.spelling, record.ctime_ns, record.order = target.name, time_ns, next(self.order)
+        self._put(target, record)
+        self._folders |= folders
+        for key, each, _ in self.walk(target.key):
+            if each.span or each.unstamped:
+                self._await_stamp(key)
+        self._save_below(target.key)
+        for parent in {source.key[:-1], target.key[:-1]}:
+            self._touch(parent, time_ns)
+
+    def _touch(self, key: Path, time_ns: int) -> None:
+        """A folder's time follows the changes in it, and so may its stamp."""
+        if (record := self.record(key)) and record.entry:
+            self.keep(key, Metadata(mtime_ns=time_ns), time_ns, LATER)
+            if key:
+                record.span, record.order = _just_now(), next(self.order)
+                self._await_stamp(key)
+
+    def _altered(self, key: Path, record: Record, span: Span) -> None:
+        record.at = record.since = trio.current_time()
+        record.span, record.order = span, next(self.order)
+        record.unstamped = record.in_doubt = False
+        self._await_stamp(key)
+        self._save(key, LATER)
+
+    def _await_stamp(self, key: Path) -> None:
+        self.unsettled[key] = None
+        self.changed_at = trio.current_time()
+        self.changed.notify()
+
+    # Bookkeeping
+
+    def _compare(self, record: Record, old: Entry, new: Entry) -> None:
+        """Drop what does not hold for the new version."""
+        span, prompt = record.span, True
+        if record.in_doubt or old.size != new.size:
+            holds = False
+        elif span and (span.wrote or old.stamp != new.stamp):
+            holds = self.clock.explains(new.stamp, span)
+            prompt = trio.current_time() - span.ended < PROMPT
+        elif record.unstamped:
+            holds = True
+            prompt = (
+                None not in (old.stamp, new.stamp) and abs((old.stamp or 0) - (new.stamp or 0)) <= 2
+            )
+        else:
+            holds = old.stamp == new.stamp
+        if not (span or record.unstamped or record.in_doubt):
+            self.clock.observe(old, new, record.since, record.at)
+        self.label.clock = self.clock.facts()
+        if not same_version(old, new):
+            record.since = trio.current_time()
+        if record.cached and not (holds and prompt):
+            record.cached = record.cached._replace(current=False)
+        if not holds:
+            ours = new.is_dir or record.in_doubt
+            record.kept = replace(record.kept, mtime_ns=None) if ours else NOTHING
+            record.ctime_ns = record.sample = None
+
+    def _is_folder(self, place: Place) -> bool:
+        record = self.record(place.key)
+        return bool(record and record.entry and record.entry.is_dir)
+
+    def _put(self, place: Place, record: Record) -> Record:
+        if record.entry:
+            self._require_folder(place.parent)
+        folder = self.folder(place.key[:-1])
+        folder.records[place.key[-1]] = record
+        folder.likely_size = max(folder.likely_size, len(folder.records) // 2)
+        return record
+
+    def _require_folder(self, place: Place) -> None:
+        if not self._is_folder(place):
+            self._put(place, Record(Entry(place.path[-1], True, 0, None), unstamped=True))
+
+    def _below(self, key: Path) -> list[Path]:
+        """The keys of the folders at and below `key`."""
+        if (folder := self._folders.get(key)) is None:
+            return []
+        inner = ((*key, name) for name, r in folder.records.items() if r.entry and r.entry.is_dir)
+        return [key, *(each for child in inner for each in self._below(child))]
+
+    def _take(self, key: Path) -> list[Record]:
+        """Forget a name and all below it. Returns their records, its own first."""
+        rows = self._save_below(key, gone=True)
+        for each in self._below(key):
+            del self._folders[each]
+        if folder := self._folders.get(key[:-1]):
+            folder.records.pop(key[-1], None)
+        self.unsettled.pop(key, None)
+        return [record for _, record, _ in rows]
+
+    def _row(self, key: Path, record: Record) -> Row:
+        folder = self._folders.get(key)
+        listed = bool(folder and folder.listed and folder.likely_size <= _HUGE_FOLDER)
+        return self.place(key).path, record, listed
+
+    def _save(self, key: Path, within: float = SOON) -> None:
+        record = self.record(key)
+        if record and record.entry and (not key or self._is_lasting(self.folder(key[:-1]), record)):
+            row = self._row(key, record)
+            self._catalog.unsaved(self.label, within).rows[row[0]] = row
+
+    def _save_below(self, key: Path, *, gone: bool = False) -> list[Row]:
+        rows = self.rows(key)
+        for row in rows:
+            self._catalog.unsaved(self.label).rows[row[0]] = None if gone else row
+        return rows
+
+    def _is_lasting(self, folder: Folder, record: Record) -> bool:
+        if record.entry is None:
+            return record.in_doubt
+        worthwhile = record.is_ours or record.kept is not NOTHING or record.cached or record.sample
+        return bool(worthwhile or record.entry.is_dir or folder.likely_size <= _HUGE_FOLDER)
+
+    def _prune(self) -> None:
+        self._pruned_at = now = trio.current_time()
+        for key, folder in list(self._folders.items()):
+            for name, record in list(folder.records.items()):
+                if record.at < now - _FORGET_AFTER and not self._is_lasting(folder, record):
+                    del folder.records[name]
+                    folder.listed &= record.entry is None
+            if not (folder.records or folder.listed) and folder.used_at < now - _FORGET_AFTER:
+                del self._folders[key]
+
+
+def _just_now() -> Span:
+    return Span(trio.current_time(), trio.current_time())

@@ -1,0 +1,187 @@
+"""The queue of a mount with `--spool`: each event is in the journal before it takes effect."""
+
+import errno
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import trio
+
+from canfs.store import Entry, Path
+from canfs.vfs.errors import SpoolError
+from canfs.vfs.pending import codec
+from canfs.vfs.pending.changes import Change, Extent, Kind, Node
+from canfs.vfs.pending.journal import Journal, Record, Tag
+from canfs.vfs.pending.queue import Mark, Queue
+
+CHANGE_SIZE = 16 * 1024
+"""The most data in a change: a second or two of wire."""
+
+
+@dataclass(slots=True)
+class Address:
+    """Whom a queue's changes are for."""
+
+    slot: str
+    """The volume as the mount names it. Empty for the primary one."""
+    turn: int = 0
+    """The highest in a slot marks the medium that was seen there last."""
+    medium: dict[str, Any] = field(default_factory=dict)
+    """Enough to know it by, should the catalog be lost. The spool does not look inside."""
+
+
+class Room(Protocol):
+    """The local disk, as the spool shares it out."""
+
+    async def require_room(self, size: int, *, frees_space: bool = False) -> None: ...
+
+    def free_reserve(self) -> bool: ...
+
+
+class JournalledQueue(Queue):
+    durable = True
+    linger = 2.0
+
+    def __init__(self, number: int, address: Address, journal: Journal, room: Room) -> None:
+        super().__init__()
+        self.number = number
+        self.address = address
+        self.folder = journal.folder
+        self.message_size = CHANGE_SIZE
+        self.delivered: dict[Path, Entry | None] = {}
+        """What the replay found to have been delivered, which the catalog may not have saved."""
+        self._journal = journal
+        self._room = room
+        self._round = (0, -math.inf)
+        self._last_read: tuple[Change, int, list[bytes]] | None = None
+
+    async def confirm(self, change: Change) -> None:
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+    async def require_room(self, size: int, *, frees_space: bool = False) -> None:
+        await self._room.require_room(size, frees_space=frees_space)
+
+    async def room(self, node: Node, wanted: int) -> int:
+        await self.changed.until(lambda: self.paused is not node)
+        return wanted
+
+    def take_back(self, node: Node, count: int) -> None:
+        """Nothing is ever half taken."""
+
+    async def flush(self, node: Node) -> None:
+        await trio.lowlevel.checkpoint()
+
+    async def fsync(self) -> None:
+        await self._journal.sync()
+
+    def fit(self, message_size: int) -> None:
+        pass
+
+    def due(self, change: Change) -> float:
+        """Changes leave in rounds, so that lines share a message and rewrites overtake each other.
+
+        A round counts from the one before, or a file that is rewritten often would never leave.
+        """
+        last, due = self._round
+        if change.serial <= last or self.is_wanted(change):
+            return -math.inf
+        if trio.current_time() < due:
+            return due
+        self._round = self.serial, math.inf
+        return -math.inf
+
+    def records(self, change: Change) -> list[bytes]:
+        if self._last_read is None or self._last_read[:2] != (change, change.length):
+            records = self._journal.read(*change.extent) if change.extent else ()
+            data = [
+                record.body[codec.DATA.size :]
+                for record in records
+                if record.tag == Tag.DATA
+                and codec.DATA.unpack_from(record.body)[0] == change.serial
+            ]
+            self._last_read = change, change.length, data
+        return self._last_read[2]
+
+    async def begin(self, marks: Sequence[Mark]) -> None:
+        if news := [mark for mark in marks if mark[1:] != (mark[0].begun, mark[0].landed)]:
+            self._note("begin", [(change.serial, *state) for change, *state in news])
+            await super().begin(news)
+        await self._journal.sync()
+
+    def finish(self, changes: Sequence[Change], entry: Entry | None) -> None:
+        self._note("finish", [change.serial for change in changes], codec.encode_entry(entry))
+        super().finish(changes, entry)
+
+    def drop(self, changes: Sequence[Change]) -> None:
+        self._note("drop", [change.serial for change in changes])
+        super().drop(changes)
+
+    def readdress(self, address: Address) -> None:
+        self._note("address", address.slot, address.turn, address.medium, tag=Tag.NOTE)
+        self.address = address
+
+    def replay(self, record: Record, event: list[Any]) -> None:
+        overlay = self.overlay
+        match event:
+            case ["address", *values]:
+                self.address = Address(*values)
+            case ["change", nodes, values]:
+                codec.decode_nodes(overlay, nodes)
+                change = codec.decode_change(overlay, values)
+                self.serial = change.serial = record.serial
+                overlay.add(change)
+            case ["begin", marks]:
+                for serial, begun, landed in marks:
+                    overlay.begin(overlay.changes[serial], begun, landed)
+            case ["finish", serials, entry]:
+                changes = [overlay.changes[serial] for serial in serials]
+                node = changes[0].node
+                self.delivered[node.store_path or ()] = None
+                overlay.finish(changes, codec.decode_entry(entry))
+                self.delivered[node.store_path or ()] = node.entry
+                self.delivered.pop((), None)
+            case ["drop", serials]:
+                overlay.drop([overlay.changes[serial] for serial in serials])
+
+    def replay_data(self, change: Change, record: Record) -> None:
+        _, time_ns = codec.DATA.unpack_from(record.body)
+        _extend(change, record)
+        self.overlay.grow(change, len(record.body) - codec.DATA.size, time_ns)
+
+    def _record(self, change: Change) -> int:
+        if self._round[1] == math.inf or not self.overlay.changes:
+            self._round = self._round[0], trio.current_time() + self.linger
+        # A node without changes may be new to the journal, or have been refreshed behind its back.
+        nodes: dict[int, Node] = {}
+        wanted = [change.node, change.victim, change.target and change.target.folder]
+        while wanted:
+            if (node := wanted.pop()) and node.spot and not node.changes and node.id not in nodes:
+                nodes[node.id] = node
+                wanted += [spot.folder for spot in (node.spot, node.stored) if spot]
+        event = ["change", [*map(codec.encode_node, nodes.values())], codec.encode_change(change)]
+        return self._journal.append(Tag.CHANGE, codec.dumps([self.number, *event])).serial
+
+    def _keep(self, change: Change, data: bytes, time_ns: int) -> None:
+        body = codec.DATA.pack(change.serial, time_ns) + data
+        _extend(change, self._journal.append(Tag.DATA, body))
+
+    def _continues(self, last: Change, offset: int | None) -> bool:
+        journal = self._journal
+        near = journal.has_room and last.serial >= (journal.segment or 0)
+        in_order = last.kind is Kind.WRITE and last.serial > self.overlay.barrier
+        return near and in_order and super()._continues(last, offset)
+
+    def _note(self, *event: object, tag: Tag = Tag.PROGRESS) -> None:
+        """Delivery has to write before it can delete, so a full disk gives up the reserve."""
+        try:
+            self._journal.append(tag, codec.dumps([self.number, *event]))
+        except SpoolError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._room.free_reserve():
+                raise
+            self._note(*event, tag=tag)
+
+
+def _extend(change: Change, record: Record) -> None:
+    start = change.extent.start if change.extent else record.start
+    change.extent = Extent(record.segment, start, record.end)

@@ -1,0 +1,161 @@
+"""A spool's queues from its files: a snapshot, then the journal's records since.
+
+A power cut may take the records that were never synced, which nobody was promised. Any other gap is
+damage. What follows it may build on what was lost, so it is set aside, and so is everything if
+progress was lost too, since any change may then have been delivered already.
+"""
+
+import json
+import pathlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass, field
+
+from canfs.store import Path
+from canfs.vfs.pending import codec, durable
+from canfs.vfs.pending.aside import Shelf
+from canfs.vfs.pending.changes import Node
+from canfs.vfs.pending.journal import Journal, Record, Tag
+from canfs.vfs.pending.journalled import Address, JournalledQueue
+
+SNAPSHOT = "snapshot"
+DAMAGED = "the spool's journal is damaged, so this may be incomplete or partly delivered"
+
+MakeQueue = Callable[[int, Address], JournalledQueue]
+
+
+@dataclass(slots=True)
+class Recovered:
+    queues: dict[int, JournalledQueue] = field(default_factory=dict)
+    damaged: bool = False
+    progress_lost: bool = False
+    stranded: list[Record] = field(default_factory=list)
+    """The records after a gap."""
+
+
+def encode_snapshot(serial: int, queues: Iterable[JournalledQueue]) -> bytes:
+    states = [
+        {
+            "number": queue.number,
+            "address": astuple(queue.address),
+            "barrier": queue.overlay.barrier,
+            "nodes": [*map(codec.encode_node, _with_folders(queue))],
+            "changes": [*map(codec.encode_change, queue.overlay.changes.values())],
+        }
+        for queue in queues
+    ]
+    return durable.sealed(codec.dumps({"serial": serial, "queues": states}))
+
+
+def recover(journal: Journal, make_queue: MakeQueue) -> Recovered:
+    """Changes nothing on the disk."""
+    found = Recovered()
+    if (snapshot := durable.read_sealed(journal.folder / SNAPSHOT)) is None:
+        found.damaged, found.stranded = True, [*journal.scan()]
+        journal.serial = max([0, *journal.sizes, *(record.serial for record in found.stranded)])
+        return found
+    journal.serial = _load_snapshot(snapshot, found, make_queue)
+    for record in journal.scan(after=journal.serial):
+        if found.stranded or record.serial != journal.serial + 1:
+            found.stranded.append(record)
+        else:
+            _replay(record, found, make_queue)
+            journal.serial = record.serial
+    if found.stranded:
+        first_lost = journal.serial + 1
+        found.damaged = any(record.synced >= first_lost for record in found.stranded)
+        found.damaged |= found.stranded[0].start > 0
+        found.progress_lost = found.damaged and found.stranded[-1].progress >= first_lost
+        journal.serial = found.stranded[-1].serial
+    return found
+
+
+def salvage(found: Recovered, journal: Journal, shelf: Shelf) -> None:
+    """Set aside all that can be read of what the damage has cut off."""
+    changes = {
+        serial: change
+        for queue in found.queues.values()
+        for serial, change in queue.overlay.changes.items()
+    }
+    paths = {serial: change.node.path for serial, change in changes.items()}
+    offsets = {s: c.offset + c.length for s, c in changes.items() if c.offset is not None}
+    names = {
+        (number, node.id): node.path
+        for number, queue in found.queues.items()
+        for node in queue.overlay.nodes.values()
+    }
+    pieces: dict[Path, list[tuple[int | None, bytes]]] = defaultdict(list)
+    for queue in found.queues.values() if found.progress_lost else ():
+        for change in queue.overlay.changes.values():
+            pieces[change.node.path].append((change.offset, b"".join(queue.records(change))))
+        if queue.overlay.changes:
+            queue.overlay.drop([*queue.overlay.changes.values()])
+    for record in found.stranded:
+        if record.tag == Tag.CHANGE:
+            number, _, nodes, values = json.loads(record.body)
+            for node_id, _, (folder, name), *_ in reversed(nodes):
+                names[number, node_id] = (*names.get((number, folder), ()), name)
+            paths[record.serial] = names.get((number, values["node"]), ("unknown",))
+            offsets[record.serial] = values.get("offset")
+            pieces[paths[record.serial]] += []
+        elif record.tag == Tag.DATA:
+            serial, data = codec.DATA.unpack_from(record.body)[0], record.body[codec.DATA.size :]
+            offset = offsets.get(serial)
+            pieces[paths.get(serial, ("unknown",))].append((offset, data))
+            if offset is not None:
+                offsets[serial] = offset + len(data)
+    shelve(shelf, pieces)
+
+
+def shelve(
+    shelf: Shelf, pieces: dict[Path, list[tuple[int | None, bytes]]], reason: str = DAMAGED
+) -> None:
+    """Each piece has its offset, or None to follow the one before."""
+    if reason == DAMAGED:
+        shelf.add(("journal",), "a part of the spool's journal is damaged; its changes are lost")
+    for path, parts in pieces.items():
+        file: pathlib.Path | None = None
+        for offset, data in parts:
+            if data:
+                file = file or shelf.new_file(path)
+                end = file.stat().st_size if file.exists() else 0
+                durable.patch(file, data, end if offset is None else offset, sync=False)
+        if file:
+            durable.sync(file)
+        shelf.add(path or ("root",), reason, file)
+
+
+def _with_folders(queue: JournalledQueue) -> Iterable[Node]:
+    nodes, wanted = {}, [*queue.overlay.nodes.values()]
+    while wanted:
+        if (node := wanted.pop()).id not in nodes:
+            nodes[node.id] = node
+            wanted += [spot.folder for spot in (node.spot, node.stored) if spot]
+    return nodes.values()
+
+
+def _load_snapshot(snapshot: bytes, found: Recovered, make_queue: MakeQueue) -> int:
+    values = json.loads(snapshot)
+    for state in values["queues"]:
+        queue = make_queue(state["number"], Address(*state["address"]))
+        found.queues[queue.number], overlay = queue, queue.overlay
+        queue.serial, overlay.barrier = values["serial"], state["barrier"]
+        codec.decode_nodes(overlay, state["nodes"])
+        for encoded in state["changes"]:
+            change = codec.decode_change(overlay, encoded)
+            overlay.enter(change)
+            change.node.size = change.size_after(change.node.size)
+    return int(values["serial"])
+
+
+def _replay(record: Record, found: Recovered, make_queue: MakeQueue) -> None:
+    if record.tag == Tag.DATA:
+        serial, _ = codec.DATA.unpack_from(record.body)
+        for queue in found.queues.values():
+            if change := queue.overlay.changes.get(serial):
+                queue.replay_data(change, record)
+        return
+    number, *event = json.loads(record.body)
+    if number not in found.queues:
+        found.queues[number] = make_queue(number, Address(""))
+    found.queues[number].replay(record, event)

@@ -1,0 +1,223 @@
+"""A medium as programs see it: what the store has, with the pending changes laid over it."""
+
+import errno
+import math
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import trio
+
+from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
+from canfs.vfs.interface import Stat
+from canfs.vfs.medium import Medium
+from canfs.vfs.mirror.holdings import Unknown
+from canfs.vfs.names import Place
+from canfs.vfs.pending.changes import Node, Spot
+
+PATIENCE = 1.0
+"""How long a spool waits for the server about a file that it changed last itself."""
+_NO_MORE_PATIENCE = 5.0
+
+
+@dataclass(slots=True)
+class Found:
+    stat: Stat | None
+    node: Node | None = None
+    entry: Entry | None = None
+    """The store's version, if what is seen rests on one."""
+    known: bool = True
+    """False for a name that a spool without its server has never seen."""
+
+
+class View:
+    def __init__(self, medium: Medium) -> None:
+        self._medium = medium
+        self._overlay = medium.queue.overlay
+        self._hasty_until = -math.inf
+
+    def peek(self, path: Path) -> Found:
+        """Without waiting."""
+        node, origin = self._trace(path)
+        if node and (node.changes or origin is None):
+            return Found(self.describe(node), node, node.entry)
+        entry, known = None, True
+        try:
+            entry = self._medium.mirror.version(origin.key) if origin else None
+        except Unknown:
+            known = False
+        if node and node.is_dir and not (entry and entry.is_dir) and _has_changes_below(node):
+            return Found(self.describe(node), node, node.entry)
+        if not (origin and entry):
+            return Found(None, node, known=known)
+        stat = self._describe_stored(origin, entry)
+        return Found(_laid_over(stat, node) if node else stat, node, entry)
+
+    async def look(self, path: Path, *, fresh: bool = False, exact: bool = False) -> Found:
+        """Ask the store unless we know better. With `exact`, a spool waits like a plain mount."""
+
+        async def ask() -> None:
+            for step in (mirror.tell_apart, lambda place: mirror.find(place, fresh=fresh)):
+                node, origin = self._trace(path)
+                if origin and not (node and node.changes):
+                    await step(origin)
+
+        mirror = self._medium.mirror
+        node, origin = self._trace(path)
+        if origin and origin.key and not (node and node.changes):
+            record = mirror.record(origin.key)
+            familiar = record and record.entry and (record.is_ours or record.entry.is_dir)
+            answered = await self.consult(ask, hasty=bool(familiar) and not exact)
+            if answered and not self.peek(path).known:
+                raise Interrupted
+        return self.peek(path)
+
+    async def entries(self, path: Path) -> list[Stat]:
+        """With the server away, only a folder with pending changes is listed from memory."""
+
+        async def ask() -> None:
+            if origin := self._trace(path)[1]:
+                with suppress(FileNotFoundError):
+                    await medium.mirror.find_all(origin)
+
+        medium = self._medium
+        if self._trace(path)[1] and not await self.consult(ask):
+            node, origin = self._trace(path)
+            if not (node and _has_changes_below(node) and self._is_listed(origin)):
+                await medium.reach()
+                await self._steadily(ask)
+        if (stat := self.peek(path).stat) is None or not stat.is_dir:
+            raise os_error(errno.ENOTDIR if stat else errno.ENOENT, path)
+        if not self._is_listed(self._trace(path)[1]):
+            raise Interrupted
+        return self.remembered_entries(path)
+
+    def remembered_entries(self, path: Path) -> list[Stat]:
+        mirror, (node, origin) = self._medium.mirror, self._trace(path)
+        stats: dict[str, Stat] = {}
+        arrived: dict[Node, Stat] = {}
+        if origin:
+            ours = [
+                mirror.locate(at).key for at in (*mirror.temporaries, *self._overlay.busy_paths())
+            ]
+            for name, record in mirror.folder(origin.key).records.items():
+                if record.entry and (key := (*origin.key, name)) not in ours:
+                    stats[name] = self._describe_stored(Place((), key), record.entry)
+        for name, child in (node.residents | node.arrivals).items() if node else ():
+            stats.pop(name, None)
+            is_here = node and self._overlay.child(node, child.name)[0] is child
+            if is_here and (stat := self.peek((*path, child.name)).stat):
+                arrived[child] = stat
+        return [*stats.values(), *arrived.values()]
+
+    def describe(self, node: Node) -> Stat:
+        place = self._medium.place(node.store_path)
+        if place and node.entry:
+            stat = self._describe_stored(place, node.entry)
+        else:
+            stat = Stat(node.name, node.is_dir, 0, node.ctime_ns or 0)
+        name = stat.name if node.spot == node.stored else node.name
+        return _laid_over(replace(stat, name=name, size=node.size), node)
+
+    def node_at(self, path: Path) -> Node:
+        """For something that `peek` has just shown to exist. The caller has to release it."""
+        found = self.peek(path)
+        if found.node and found.stat and found.node.is_dir == found.stat.is_dir:
+            return found.node
+        entry = found.entry or Entry(path[-1], is_dir=True, size=0, stamp=None)
+        return self._overlay.adopt(self.spot(path), entry, is_dir=entry.is_dir)
+
+    def spot(self, path: Path) -> Spot:
+        """Where to put a node. One that is there, although its file has gone, has to leave."""
+        found = self.peek(path)
+        if (node := found.node) and not (found.stat and found.stat.is_dir == node.is_dir):
+            assert node.spot
+            folder = node.spot.folder
+            folder.awaited += 1  # or it would be let go with the node
+            self._overlay.relocate(node, None)
+            folder.awaited -= 1
+            return Spot(folder, path[-1])
+        return Spot(self.node_at(path[:-1]), path[-1])
+
+    def space(self) -> Space:
+        """The last known, less what is pending."""
+        label = self._medium.mirror.label
+        growth = sum(
+            (node.size if node.linked else 0)
+            - (node.entry.size if node.entry and node.stored else 0)
+            for node in self._overlay.nodes.values()
+            if node.changes or node.fate
+        )
+        return Space(label.total, max(0, min(label.total, label.free - growth)))
+
+    async def consult(self, ask: Callable[[], Awaitable[object]], *, hasty: bool = False) -> bool:
+        """Says whether the store answered. Only a spool makes do with memory if it does not."""
+        medium = self._medium
+        if not medium.queue.durable:
+            await self._steadily(ask)
+            return True
+        if hasty and (trio.current_time() < self._hasty_until or not medium.is_usable):
+            return False
+        if not medium.is_usable:
+            source = medium.presence.source
+            if not source.online and await medium.presence.unless_away(source.wait_online):
+                raise Interrupted  # it is back, or another is
+            return False
+        try:
+            patience = PATIENCE if hasty else math.inf
+            answered = await medium.presence.unless_away(lambda: self._steadily(ask), patience)
+        except Unreachable as error:
+            if isinstance(error, Interrupted):
+                raise
+            answered = False
+        if not answered:
+            self._hasty_until = trio.current_time() + _NO_MORE_PATIENCE
+        return answered
+
+    async def _steadily(self, ask: Callable[[], Awaitable[object]]) -> None:
+        """Ask again if delivery moved a folder meanwhile."""
+        moves = -1
+        while moves != self._overlay.folder_moves:
+            await self._medium.wait_until_still()
+            moves = self._overlay.folder_moves
+            await ask()
+        self._medium.index()
+
+    def _trace(self, path: Path) -> tuple[Node | None, Place | None]:
+        """The path's node if it has one, and where on the store it starts out, if anywhere."""
+        self._medium.index()
+        node = self._overlay.root
+        for depth, name in enumerate(path):
+            if not node.is_dir and node.changes:
+                raise os_error(errno.ENOTDIR, path)
+            child, is_final = self._overlay.child(node, name)
+            if child is None:
+                folder = node.store_path
+                inner = None if is_final or folder is None else (*folder, *path[depth:])
+                return None, self._medium.place(inner)
+            node = child
+        return node, self._medium.place(node.store_path)
+
+    def _is_listed(self, origin: Place | None) -> bool:
+        mirror = self._medium.mirror
+        with suppress(Unknown):
+            return not origin or mirror.folder(origin.key).listed or not mirror.recall(origin.key)
+        return False
+
+    def _describe_stored(self, place: Place, entry: Entry) -> Stat:
+        mirror, store = self._medium.mirror, self._medium.mirror.last_store
+        if entry.stamp is None and (record := mirror.record(place.key)) and record.entry:
+            entry = replace(entry, stamp=record.entry.stamp)
+        return mirror.describe(place.key, entry, real_times=bool(store and store.traits.sets_times))
+
+
+def _laid_over(stat: Stat, node: Node) -> Stat:
+    stat = replace(stat | node.metadata, ctime_ns=node.ctime_ns or stat.ctime_ns)
+    if node.metadata.mode is not None and not node.is_dir:
+        return replace(stat, read_only=node.metadata.protects)
+    return stat
+
+
+def _has_changes_below(node: Node) -> bool:
+    inner = (child for index in (node.arrivals, node.residents) for child in index.values())
+    return bool(node.changes or node.fate or node.awaited) or any(map(_has_changes_below, inner))
