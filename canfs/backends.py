@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 import trio
 
 from canfs.errors import BadOption
+from canfs.scan_report import ServerReport
 from canfs.store import Source
-from canfs.survey import ServerReport
 
 if TYPE_CHECKING:
     import can

@@ -13,7 +13,7 @@ from canfs.cli import by_name, logs, options, toolbox
 from canfs.cli.signals import run_job
 from canfs.library.connection import walk
 from canfs.library.paths import join, split
-from canfs.survey import ServerReport
+from canfs.scan_report import ServerReport
 
 
 @click.command(

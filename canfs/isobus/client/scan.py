@@ -14,8 +14,8 @@ from canfs.isobus.link.node import open_node
 from canfs.isobus.link.options import Role
 from canfs.isobus.link.port import Bus
 from canfs.isobus.protocol.codes import Attributes
+from canfs.scan_report import ServerReport, VolumeReport
 from canfs.store import Space
-from canfs.survey import ServerReport, VolumeReport
 from canfs.tasks import open_service_nursery
 
 _TIME_FOR_EACH = 10.0

@@ -15,8 +15,8 @@ from canfs.psion.client.options import ClientOptions
 from canfs.psion.client.service import FileService
 from canfs.psion.port import Line
 from canfs.psion.protocol.rfsv import INTERNAL_DRIVE, Drive, Refused
+from canfs.scan_report import ServerReport, VolumeReport
 from canfs.store import LinkStatus, Store, Unreachable
-from canfs.survey import ServerReport, VolumeReport
 from canfs.tasks import open_service_nursery
 
 _TIDY_SECONDS = 1.0
