@@ -10,6 +10,7 @@ import builtins
 import errno
 import hashlib
 import os
+import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -26,6 +27,11 @@ def os_error(code: int, path: Path | None = None) -> OSError:
     if path is None:
         return OSError(code, os.strerror(code))
     return OSError(code, os.strerror(code), "/" + "/".join(path))
+
+
+def temporary_beside(path: Path) -> Path:
+    """A new name in the same folder, which even an 8.3 volume can hold."""
+    return (*path[:-1], f"CF{secrets.token_hex(3).upper()}.TMP")
 
 
 def digest(block: bytes) -> bytes:

@@ -13,9 +13,9 @@ import trio
 
 from canfs import store as stores
 from canfs.library.file import File, flags_of
-from canfs.library.paths import RemotePath, join, naming, split, temporary_name
+from canfs.library.paths import RemotePath, join, naming, split
 from canfs.library.walk import walk as walk_store
-from canfs.store import Path, Source, Store, os_error
+from canfs.store import Path, Source, Store, os_error, temporary_beside
 from canfs.vfs.filesystem import Filesystem
 from canfs.vfs.interface import Metadata
 
@@ -175,7 +175,7 @@ class Connection:
         await (self.mkdir(join(target)) if entry.is_dir else self._write_whole(target, fill))
 
     async def _write_whole(self, path: Path, fill: Callable[[File], Awaitable[object]]) -> None:
-        draft = join((*path[:-1], temporary_name()))
+        draft = join(temporary_beside(path))
         with naming(path):
             self._fresh(path)
             replaces = await check_replaceable(self, path)

@@ -1,7 +1,6 @@
 """Paths on the server as users write them."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,11 +22,6 @@ def split(path: RemotePath) -> Path:
 
 def join(path: Path) -> str:
     return "/" + "/".join(path)
-
-
-def temporary_name() -> str:
-    """A name that even an 8.3 volume can hold."""
-    return f"CF{secrets.token_hex(3).upper()}.TMP"
 
 
 @contextmanager

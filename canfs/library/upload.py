@@ -27,9 +27,9 @@ from canfs.library.connection import (
 )
 from canfs.library.file import File
 from canfs.library.journal import Journal
-from canfs.library.paths import join, naming, split, temporary_name
+from canfs.library.paths import join, naming, split
 from canfs.library.transfers import Choices, Failures, Observer, Tally
-from canfs.store import MAX_FILE_SIZE, Path, os_error
+from canfs.store import MAX_FILE_SIZE, Path, os_error, temporary_beside
 
 _BLOCK = 2**16
 _STEP = 2**12  # small, so that progress is smooth; the filesystem joins them up again
@@ -242,7 +242,7 @@ class _Upload:
                 return file, part, await file.seek(size)
             await file.aclose()
             await self._drop_part(key)
-        part = join((*remote[:-1], temporary_name()))
+        part = join(temporary_beside(remote))
         self._note_part(remote, snapshot, part, 0)
         try:
             return await create_draft(self._connection, part, remote), part, 0

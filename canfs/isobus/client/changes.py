@@ -1,7 +1,6 @@
 """Changes to a volume's tree, each done once even if the server restarts before it answers."""
 
 import errno
-import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -16,7 +15,7 @@ from canfs.isobus.client.volumes import root_attributes
 from canfs.isobus.protocol.codes import Access, Change, ErrorCode, Handling, OpenFlags
 from canfs.isobus.protocol.names import is_portable
 from canfs.isobus.protocol.requests import Delete, GetAttributes, Move, SetAttributes
-from canfs.store import Interrupted, Path, os_error
+from canfs.store import Interrupted, Path, os_error, temporary_beside
 
 _RESTARTS = 5
 
@@ -65,7 +64,7 @@ class Changes:
         # Never with force: a server might delete "the target" first, which is the file itself.
         with suppress(FileExistsError):
             return await self._move(source, target, is_dir, replace=False)
-        detour = (*source[:-1], f"CF{secrets.token_hex(3).upper()}.TMP")
+        detour = temporary_beside(source)
 
         async def leave_detour(to: Path, replace: bool = False) -> None:
             # No other stick has this name, and on ours the file must not be left under it.

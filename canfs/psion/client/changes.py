@@ -5,7 +5,6 @@ carried out. So it looks before it acts, and compares what it finds with what it
 """
 
 import errno
-import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -13,7 +12,7 @@ from dataclasses import dataclass
 
 from canfs.psion.client.tree import Tree
 from canfs.psion.protocol.rfsv import Opening, Refused, Status
-from canfs.store import Entry, Path, os_error
+from canfs.store import Entry, Path, os_error, temporary_beside
 
 LooseEnds = list[Callable[[Tree], Awaitable[None]]]
 """What must be done to a temporary name of ours if its job is given up. As no other file has that
@@ -93,7 +92,7 @@ class Move(Relocation):
 
     async def _take_detour(self, tree: Tree) -> None:
         source, target = self._source, self._target
-        detour = _spare_beside(source)
+        detour = temporary_beside(source)
 
         async def finish(tree: Tree) -> None:
             await tree.rename(detour, target)
@@ -117,7 +116,7 @@ class Copy(Relocation):
             for child in await tree.list(source):
                 await self._copy(tree, (*source, child.name), child, (*target, child.name))
             return
-        spare = _spare_beside(target)
+        spare = temporary_beside(target)
 
         async def discard(tree: Tree) -> None:
             await tree.remove(spare, is_dir=False)
@@ -161,7 +160,3 @@ def _is_same(entry: Entry | None, other: Entry | None) -> bool:
     if entry is None or other is None or entry.is_dir != other.is_dir:
         return False
     return entry.is_dir or (entry.size, entry.stamp) == (other.size, other.stamp)
-
-
-def _spare_beside(path: Path) -> Path:
-    return (*path[:-1], f"CF{secrets.token_hex(3).upper()}.TMP")
