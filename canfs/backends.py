@@ -97,6 +97,12 @@ def refuse_filestore(bus: str | can.BusABC) -> None:
         )
 
 
+def require_can(bus: str) -> None:
+    refuse_filestore(bus)
+    if _psion_line(bus):
+        raise BadOption("this works only on CAN, not on a Psion's cable; give a bus such as can0")
+
+
 def open_filestore(
     bus: str, volume: str | None, options: ClientOptions
 ) -> AbstractAsyncContextManager[Client]:

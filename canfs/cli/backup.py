@@ -95,6 +95,7 @@ def backup(
         fail("--every needs --watch")
     if watches and flags["dry_run"]:
         fail("--dry-run cannot be combined with --watch")
+    backends.refuse_filestore(bus)  # before FOLDER is made
     choices = BackupChoices(
         **toolbox.take_choices(flags), volume=flags["volume"], keep=flags["keep"]
     )

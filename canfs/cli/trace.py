@@ -40,7 +40,7 @@ def trace(source: str, everything: bool, bitrate: int, verbose: int) -> None:
     the CSV of SavvyCAN or CANedge, or a log of python-can, also gzipped; - is standard input.
     """
     logs.to_stderr(verbose)
-    backends.refuse_filestore(source)
+    backends.require_can(source)
     if _is_log(source):
         _replay(Path("/dev/stdin" if source == "-" else source), everything)
     else:

@@ -104,7 +104,7 @@ def put(bus: str, sources: tuple[str, ...], remote: str, **flags: Any) -> None:
         click.get_current_context().fail("- has no name, so it cannot be one of several sources")
     if len(sources) == 1:
         os.stat(sources[0])  # no need to find a server to say this
-    _refuse_namesakes(sources, str.casefold)
+    _refuse_namesakes(sources, str if backends.is_filestore(bus) else str.casefold)
 
     async def into_folder(connection: canfs.Connection) -> None:
         entry = await find(connection, split(remote))

@@ -77,6 +77,9 @@ def test_several_sources_and_their_flags(say, server, tmp_path):
     assert os.listdir("out") == []
     assert say("get", "/missing", "/a", "out")[0] == 5
     assert os.listdir("out") == ["a"]
+    (tmp_path / "A").touch()
+    assert say("put", "a", "A", "/") == (0, "")
+    assert sorted(os.listdir(server.folder)) == ["A", "a"]
 
 
 def test_standard_input(say, server):
@@ -117,6 +120,7 @@ def test_every_other_command_refuses_without_a_server(say, nobody):
             rest = [f"x{n}" for n, each in enumerate(arguments[1:]) if each.required]
             code, said = say(name, *rest, bus=nobody)
             assert (code, "no listing, folders or rename" in said) == (2, True), (name, said)
+    assert sorted(os.listdir()) == ["a", "b.tmp"]
     assert say("get", "/a", ".", bus=nobody)[0] == 4
     assert say("get", "/a", ".", bus="ecma85://127.0.0.1:port")[0] == 3
     assert say("serve", ".", "out=/", bus=nobody)[0] == 2

@@ -71,6 +71,7 @@ def test_scan_reaches_an_emulator_through_a_socket(tmp_path):
         ("ls psion:NONE --bitrate 250000", 2, "--bitrate 250000 is no rate of a Psion"),
         ("serve psion:NONE . --case-sensitive", 2, "--case-sensitive means nothing on a Psion"),
         ("serve none0 . --variant sibo", 2, "--variant means nothing on ISOBUS"),
+        ("trace psion:NONE", 2, "only on CAN"),
         ("ls psion:", 3, "use psion:/dev/ttyUSB0"),
         ("ls psion:socket://127.0.0.1", 3, "psion:socket://HOST:PORT"),
         ("ls psion:NONE", 3, "no such port; plug the adapter in"),
