@@ -13,6 +13,7 @@ import trio
 
 from canfs.catch_up import Copy, Patterns, still_good
 from canfs.store import Entry, Interrupted, Store, VolumeGone, os_error
+from canfs.vfs.errors import Conflict
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.clock import same_version
 from canfs.vfs.mirror.content import SMALLEST_FILE, new_token
@@ -56,7 +57,9 @@ class Contents:
             return None if offset < layout.base else bytes(size)
         data = b"".join(self._medium.queue.records(piece.source))
         if len(data) != piece.source.length:
-            raise OSError(errno.EIO, "the spool's journal is damaged")
+            raise Conflict(
+                errno.EIO, "the spool's journal is damaged, so a part of this is missing"
+            )
         return data[piece.skip : piece.skip + size]
 
     @asynccontextmanager
@@ -112,8 +115,14 @@ class Contents:
             record = mirror.record(place.key)
             if None not in (old.stamp, found.stamp) and old.stamp != found.stamp:
                 return False
-            vouched = old.stamp is not None or bool(record and record.is_ours)
-            if vouched and (mirror.shows_changes(place.key) or not self._has_paused(node)):
+            is_ours = bool(record and record.is_ours)
+            if (is_ours or old.stamp is not None) and not self._has_paused(node):
+                return True
+            # A file that took the name within the stamp's step would have the same stamp.
+            had_left = False
+            if record and old.stamp is not None:
+                had_left = mirror.clock.has_left(old.stamp, record.since, node.open.checked_at)
+            if (is_ours or had_left) and mirror.shows_changes(place.key):
                 return True
         if node.open.samples:
             await insist(mirror.store.commit, place.path)

@@ -238,7 +238,9 @@ class Volumes:
         return sorted(mirrors, key=lambda mirror: -mirror.label.turn)
 
     def _busy(self, mirror: Mirror) -> list[Path]:
-        overlays = [medium.queue.overlay for medium in self.media if medium.mirror is mirror]
+        """A namesake's too: reading its half-written file would swallow the news of a loss."""
+        identity = mirror.label.identity
+        overlays = [m.queue.overlay for m in self.media if m.mirror.label.identity == identity]
         paths = [path for overlay in overlays for path in overlay.busy_paths()]
         return [mirror.locate(path).key for path in (*paths, *mirror.temporaries)]
 

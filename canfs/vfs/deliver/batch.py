@@ -99,9 +99,9 @@ class Batch:
         resumed = any(change.kind is not Kind.OPEN for change in begun_changes(node))
         self._end = node.entry.size if node.entry else 0
         starts_anew = first.kind is Kind.TRUNCATE and not first.offset
-        if first.kind is Kind.CREATE or not (durable or node.is_threatened or resumed):
-            return
-        if starts_anew and not (durable or resumed or self._known.token):
+        # The stamp that we leave will vouch for what is cached, so that has to be right too.
+        at_stake = self._known.token or (node.is_threatened and not starts_anew)
+        if first.kind is Kind.CREATE or not (durable or resumed or at_stake):
             return
         found = self._entry = await self._mirror.just_now(self._place)
         self._end = found.size if found else 0
@@ -209,6 +209,8 @@ class Batch:
                 if error.errno not in _RIVAL_ERRORS or protected or trio.current_time() > deadline:
                     raise
             await trio.sleep(0.3)
+        if self._is_open and end < self._end:
+            raise WritesLost(self._place.path)  # and some other call was the one to be told
         if end != self._end:
             self._known.forget()
             if end < self._end and not (create or shrunk_too):
@@ -251,7 +253,10 @@ class Batch:
         unchanged = head == [change for change in node.changes if change.overwrites]
         is_there &= unchanged and lay_out(0, head).size == layout.size and not node.fate
         node.born = False
-        self._queue.finish([creation, *head] if is_there else [creation], found)
+        if is_there:
+            self._queue.finish([creation, *head], found)
+        else:  # even after a crash, what overwrites must not take that file for the one it meant
+            self._queue.finish([creation], replace(found, size=0))
         self._mirror.doubt(self._place)
         if is_there:
             raise Interrupted  # start again, with the file as it is

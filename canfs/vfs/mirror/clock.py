@@ -90,9 +90,9 @@ class Clock:
         all_alike = bool(others) and all(other == stamp for other in others)
         return self.runs or not all_alike or abs(stamp - time.time()) < _DAY
 
-    def has_left(self, stamp: int, first_seen: float) -> bool:
-        """Whether a change made from now on would get a later stamp than `stamp`."""
-        now = trio.current_time()
+    def has_left(self, stamp: int, first_seen: float, when: float = math.inf) -> bool:
+        """Whether a change made from now on, or since `when`, gets a later stamp than `stamp`."""
+        now = min(when, trio.current_time())
         by_estimate = self._epoch + now + self.lead - stamp
         return max(now - first_seen, by_estimate) >= STAMP_RESOLUTION
 

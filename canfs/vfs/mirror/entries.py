@@ -208,9 +208,22 @@ class Mirror(Holdings):
         except (FileNotFoundError, NotADirectoryError):
             await self.find(place, fresh=True)
             raise
+        if not place.key and len(entries) < limit:
+            self._doubt_root(entries)
         self._accept(place, entries)
         self.hear_all(place, entries, asked, whole=len(entries) < limit)
         return len(entries) < limit
+
+    def _doubt_root(self, entries: list[Entry]) -> None:
+        """Not every terminal announces a swap. Names that both went and came call for a survey."""
+        folder, found = self.folder(()), self.by_key((), entries).keys()
+        known = {name for name, record in folder.records.items() if record.entry}
+        came, went = (
+            [name for name in names if not self.is_changing((name,))]
+            for names in (found - known, known - found)
+        )
+        if folder.listed and came and went and trio.current_time() - self._attached_at > QUIET:
+            self.detach()
 
     def _accept(self, folder: Place, entries: list[Entry]) -> None:
         """Raise `Interrupted` unless these can be taken at face value."""

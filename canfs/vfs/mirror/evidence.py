@@ -177,7 +177,8 @@ class Survey:
         if old.is_dir:
             return None
         stamped = not (record.span or record.unstamped or mirror.clock.is_dead(old.stamp))
-        restamped = stamped and new.stamp != old.stamp
+        # Whole hours may be summer time, where too few files were seen to tell.
+        restamped = stamped and new.stamp != old.stamp and not hours_apart(old, new)
         if new.size < old.size or (new.size == old.size and restamped):
             earlier = restamped and not mirror.clock.is_dead(new.stamp)
             earlier = earlier and (new.stamp or 0) < (old.stamp or 0)

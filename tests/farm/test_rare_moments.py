@@ -1,0 +1,124 @@
+"""Faults that need one particular moment. The simulation found each of them."""
+
+import errno
+import shutil
+
+import trio
+
+from canfs.vfs.deliver import delivery
+from tests.farm.farm import APPEND, both_queues, fails, noise, read_to_end, usb
+from tests.support.tractors import HOUR
+
+NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
+
+
+async def test_a_crash_as_a_header_is_set_aside_spares_the_log(autojump_clock, farm, monkeypatch):
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": b"last year's rows\n"}))
+    crashed, set_aside = farm.home.with_name("crashed"), delivery.set_aside
+
+    async def crash(*arguments):
+        shutil.copytree(farm.home, crashed)
+        monkeypatch.setattr(delivery, "set_aside", set_aside)
+        tractor.power_off()
+        await trio.sleep_forever()
+
+    monkeypatch.setattr(delivery, "set_aside", crash)
+    await farm.ignition_off()
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("LOG.CSV", b"header\n")
+        await sh.append("LOG.CSV", b"row\n")
+        await farm.ignition_on()
+        await trio.sleep(5)
+    farm.home = crashed
+    await farm.ignition_on()
+    async with farm.mount(spool=True) as sh:
+        await sh.settle()
+        assert sh.set_aside() == [b"header\n"]
+    assert tractor.stick.get("LOG.CSV") == b"last year's rows\nrow\n"
+
+
+@both_queues
+async def test_a_file_replaced_within_its_stamp_is_another_file(autojump_clock, farm, spool):
+    tractor = await farm.tractor(usb(NORTH))
+    async with farm.mount(spool=spool) as sh:
+        await sh.ls()
+        await trio.sleep(6.1 - tractor.now() % 2)
+        tractor.stick.put("MAP.BIN", noise(3000))
+        async with sh.open("MAP.BIN") as file:
+            await file.read(0, 4)
+            tractor.replace("MAP.BIN", noise(3000, "new"))
+            await trio.sleep(6)
+            with fails(errno.ESTALE):
+                await read_to_end(file, 4)
+
+
+async def test_a_cut_in_what_was_half_delivered_holds_nothing_up(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"RX.BIN": b"old"}))
+
+    def cut_the_power(request, answer):
+        if request.command == "write":
+            tractor.after = None
+            tractor.power_off("everything")
+        return answer
+
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        tractor.after = cut_the_power
+        await sh.cp("RX.BIN", noise(3000))
+        await trio.sleep(20)
+    (journal,) = (farm.home / "spool").glob("*.journal")
+    journal.write_bytes(b"")
+    await farm.ignition_on()
+    async with farm.mount(spool=True) as sh:
+        await sh.append("LOG.CSV", b"row\n")
+        await sh.settle(within=20)
+        assert [item.path for item in sh.fs.report().set_aside] == ["/RX.BIN"]
+    assert tractor.stick.get("LOG.CSV") == b"row\n"
+
+
+async def test_a_listing_shows_that_the_awaited_stick_is_back(autojump_clock, farm):
+    """A version 2 terminal announces nothing."""
+    tractor = await farm.tractor(first := usb(NORTH), quirks="v2")
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        await farm.ignition_off()
+        await sh.append("LOG.CSV", b"row\n")
+        tractor.swap(usb({"NOTES.TXT": b"south"}))
+        await farm.ignition_on()
+        await trio.sleep(4)
+        tractor.swap(first)
+        await trio.sleep(2)
+        await sh.look_around()
+        await sh.cat("README.TXT")
+        for name in ("A.TXT", "B.TXT"):
+            await sh.cp(name, b"new")
+        await sh.deliver()
+    assert first.get("LOG.CSV") == b"row\n"
+
+
+async def test_summer_time_is_no_other_stick_when_little_was_seen_of_it(autojump_clock, farm):
+    tractor = await farm.tractor(stick := usb({"README.TXT": b"north"}))
+    tractor.before = lambda request: 1 if request.command == "open" and request.data[2] == 0 else 0
+    async with farm.mount(spool=True) as sh:
+        await sh.ls()
+        tractor.shift_stamps(HOUR)
+        tractor.pull()
+        await trio.sleep(1)
+        await sh.append("LOG.CSV", b"row\n")
+        tractor.before = None
+        tractor.insert(stick)
+        await sh.deliver()
+    assert stick.get("LOG.CSV") == b"row\n"
+
+
+async def test_our_append_does_not_vouch_for_the_terminals_edit(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": noise(3000)}))
+    async with farm.mount() as sh:
+        await sh.cat("LOG.CSV")
+        async with sh.open("LOG.CSV", APPEND) as file:
+            await trio.sleep(10)
+            tractor.stick.put("LOG.CSV", noise(3000, "edited"))
+            await trio.sleep(10)
+            await file.write(0, b"row\n")
+        await trio.sleep(3)
+        assert await sh.cat("LOG.CSV") == noise(3000, "edited") + b"row\n"
