@@ -1,15 +1,20 @@
 """Run many seeds, or replay one with its story. Started by scripts/simulate."""
 
 import argparse
+import contextlib
+import functools
+import gc
 import logging
 import multiprocessing
+import signal
 import sys
 import time
 import traceback
 
 import trio
 
-from tests.simulation.sabotage import SABOTAGE
+from tests.simulation.model import Violation
+from tests.simulation.sabotage import SABOTAGE, without
 from tests.simulation.world import simulate
 
 
@@ -27,9 +32,25 @@ def job_count(text):
     return int(text)
 
 
-def attempt(seed, crash=None):
+@contextlib.contextmanager
+def _limited_cpu():
+    """A loop that never sleeps would stop the mock clock, and all timeouts with it."""
+
+    def give_up(*_):
+        raise Violation("it spins")
+
+    signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 10, 1)
     try:
-        simulate(seed, crash=crash)
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+def attempt(seed, crash=None, safeguard=None):
+    try:
+        with _limited_cpu(), without(safeguard):
+            simulate(seed, crash=crash)
     except Exception as error:
         while isinstance(error, ExceptionGroup):
             error = error.exceptions[0]
@@ -44,19 +65,15 @@ def crashes_of(seed):
     return [(step, power_cut) for step in range(1, steps + 1) for power_cut in (False, True)]
 
 
-def attempt_each_step(seed):
-    failures = (attempt(seed, crash) for crash in crashes_of(seed))
+def attempt_each_step(seed, safeguard):
+    failures = (attempt(seed, crash, safeguard) for crash in crashes_of(seed))
     return "\n".join(filter(None, failures))
 
 
-def prepare(without):
-    if without:
-        SABOTAGE[without].start()
-
-
-def prepare_quietly(without):
+def prepare_worker():
     logging.disable()
-    prepare(without)
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 class _Story(logging.Handler):
@@ -67,7 +84,8 @@ class _Story(logging.Handler):
 def replay(seed, crash):
     logging.basicConfig(level=logging.DEBUG, handlers=[_Story()])
     try:
-        simulate(seed, print, crash)
+        with _limited_cpu():
+            simulate(seed, print, crash)
     except Exception:
         traceback.print_exc(file=sys.stdout)
         return 1
@@ -87,7 +105,12 @@ def main():
         help="FIRST-LAST (default 0-9999), or one seed to replay step by step",
     )
     parser.add_argument("-j", "--jobs", type=job_count, help="processes (default: one a core)")
-    parser.add_argument("--without", choices=SABOTAGE, help="switch a safeguard off")
+    parser.add_argument(
+        "--without",
+        choices=SABOTAGE,
+        metavar="SAFEGUARD",
+        help=f"switch one off: {', '.join(SABOTAGE)}",
+    )
     parser.add_argument(
         "--each-step", action="store_true", help="run each seed with a crash at each spool step"
     )
@@ -96,11 +119,12 @@ def main():
     arguments = parser.parse_args()
     seeds = arguments.seeds
     if len(seeds) == 1 and not arguments.each_step:
-        prepare(arguments.without)
-        return replay(seeds[0], arguments.crash and (arguments.crash, arguments.power_cut))
+        with without(arguments.without):
+            return replay(seeds[0], arguments.crash and (arguments.crash, arguments.power_cut))
     work, batch = (attempt_each_step, 1) if arguments.each_step else (attempt, 10)
+    work = functools.partial(work, safeguard=arguments.without)
     began, failed = time.monotonic(), 0
-    with multiprocessing.Pool(arguments.jobs, prepare_quietly, [arguments.without]) as pool:
+    with multiprocessing.Pool(arguments.jobs, prepare_worker) as pool:
         for count, failure in enumerate(pool.imap(work, seeds, batch), 1):
             if failure:
                 failed += 1

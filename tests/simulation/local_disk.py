@@ -5,6 +5,8 @@ import pathlib
 import shutil
 from unittest import mock
 
+from tests.support.small_disk import SmallDisk
+
 
 class LocalDisk:
     """`on_step` is called before and after each write, sync, rename and delete in the spool."""
@@ -20,6 +22,7 @@ class LocalDisk:
         """The files that their folder held at its last fsync."""
         self._replaced = {}
         self.home.mkdir()
+        self.card = SmallDisk(self.home)
 
     @property
     def home(self):
@@ -31,6 +34,8 @@ class LocalDisk:
         return self.home / "spool"
 
     def patches(self):
+        """Each is to be entered before the next is asked for."""
+        yield self.card.patch()
         pwrite, replace, unlink = os.pwrite, os.replace, os.unlink
 
         def on_pwrite(descriptor, data, offset):
@@ -62,15 +67,28 @@ class LocalDisk:
             if dir_fd is None and self._name(path):
                 self.on_step()
 
-        hooks = {"pwrite": on_pwrite, "fsync": on_fsync, "replace": on_replace, "unlink": on_unlink}
-        return [mock.patch.object(os, name, hook) for name, hook in hooks.items()]
+        yield mock.patch.multiple(
+            os, pwrite=on_pwrite, fsync=on_fsync, replace=on_replace, unlink=on_unlink
+        )
 
     def crash(self, power_cut):
         old = self.home
         self._generation += 1
         shutil.copytree(old, self.home)
+        self.card.folder = self.home
         if power_cut:
             self._lose_unsynced()
+
+    def cut_journal(self):
+        """As fsck may, long after all was synced. Returns what it did."""
+        if not (journals := sorted(self.spool.rglob("*.journal"))):
+            return "no journal to cut"
+        path = self._random.choice([*journals, journals[-1]])
+        size = path.stat().st_size
+        left = self._random.choice([0, max(0, size - 1), self._random.randint(0, size)])
+        os.truncate(path, left)
+        self._sync(path.relative_to(self.home))
+        return f"{path.relative_to(self.spool)} is cut from {size} bytes to {left}"
 
     def _name(self, file):
         path = os.readlink(f"/proc/self/fd/{file}") if isinstance(file, int) else str(file)

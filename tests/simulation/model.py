@@ -1,5 +1,8 @@
 """What the programs were promised, and whether the sticks bear it out."""
 
+import math
+import re
+import zlib
 from dataclasses import dataclass, field
 
 ANY = object()
@@ -26,7 +29,8 @@ class Promise:
 class Line:
     data: bytes
     promise: Promise = field(default_factory=Promise)
-    first_stick_only: bool = False
+    sticks: frozenset | None = None
+    """Those that it may have been meant for. None if its call never returned."""
 
 
 @dataclass
@@ -34,23 +38,35 @@ class Log:
     """`NAME.1`, `NAME.2` and so on, then `NAME.LOG`, hold the lines in order."""
 
     name: str
-    old: bytes
+    old: list[bytes]
+    """What each stick held at first."""
     lines: list[Line] = field(default_factory=list)
+    theirs: list[tuple[object, bytes]] = field(default_factory=list)
+    """Each line that the terminal added, with its stick."""
     rotations: int = 0
 
     def check(self, trees, whole_lines):
         names = [f"{self.name}.{n + 1}" for n in range(self.rotations)] + [f"{self.name}.LOG"]
-        first, second = (b"".join(tree.get(name, b"") for name in names) for tree in trees)
-        if not first.startswith(self.old):
-            raise Violation(f"{self.name}: what was there before is damaged")
-        for content in (first[len(self.old) :], second):
-            self._check_order(content, whole_lines)
+        ours = {}
+        for old, (stick, tree) in zip(self.old, trees.items(), strict=True):
+            content = b"".join(tree.get(name, b"") for name in names)
+            if not content.startswith(old):
+                raise Violation(f"{self.name}: what was there before is damaged")
+            for line in [line for where, line in self.theirs if where is stick]:
+                if content.count(line) != 1:
+                    raise Violation(f"{self.name}: the terminal's {line} is damaged or doubled")
+                # A line of ours that had arrived in part cannot be taken back. It is sent anew.
+                before, _, after = content.partition(line)
+                content = before[: before.rfind(b"\n") + 1] + after
+            ours[stick] = content[len(old) :]
+            self._check_order(ours[stick], whole_lines)
         for line in self.lines:
-            count = first.count(line.data) + second.count(line.data)
+            count = sum(content.count(line.data) for content in ours.values())
             if count > 1 or (line.promise.holds and not count):
                 raise Violation(f"{self.name}: {line.data[:12]} is there {count} times")
-            if line.first_stick_only and line.data in second:
-                raise Violation(f"{self.name}: {line.data[:12]} reached another volume")
+            for stick, content in ours.items():
+                if line.sticks and stick not in line.sticks and line.data in content:
+                    raise Violation(f"{self.name}: {line.data[:12]} reached stick {stick.label}")
 
     def _check_order(self, content, whole_lines):
         """Nothing but lines, in order. One that was never promised may be cut short."""
@@ -73,25 +89,59 @@ class Chapter:
 
     folder: str
     states: list[tuple[Promise, dict]]
+    sticks: frozenset | None = None
+    """Those that it may have been meant for."""
+    is_cut: bool = False
+    """The journal was cut after it began."""
 
     @property
     def now(self):
         return self.states[-1][1]
 
-    def check(self, trees):
-        found = [
-            {path: data for path, data in tree.items() if path.split("/")[0] == self.folder}
-            for tree in trees
-        ]
+    def find(self, trees):
+        """Its part of the one stick that has it."""
+        found = {}
+        for stick, tree in trees.items():
+            part = {path: data for path, data in tree.items() if path.split("/")[0] == self.folder}
+            if part and (found or (self.sticks and stick not in self.sticks)):
+                raise Violation(f"{self.folder} reached stick {stick.label}: {sizes(part)}")
+            found = found or part
+        return found
+
+    def check(self, found, *, has_aliases):
         last = max(n for n, (promise, _) in enumerate(self.states) if promise.holds)
         allowed = [state for _, state in self.states[last:]]
-        if all(found):
-            raise Violation(f"{self.folder} is on both sticks: {[*map(_sizes, found)]}")
-        if not any(_matches(found[0] or found[1], state) for state in allowed):
+        if has_aliases:
+            found, *allowed = map(_without_temporary_names, [found, *allowed])
+        if not any(_matches(found, state) for state in allowed):
             raise Violation(
-                f"{self.folder} holds {_sizes(found[0] or found[1])}, "
-                f"but should be one of {[*map(_sizes, allowed)]}"
+                f"{self.folder} holds {sizes(found)}, but should be one of {[*map(sizes, allowed)]}"
             )
+
+
+class History:
+    """Each version of the files that only the terminal writes. None is a missing file."""
+
+    def __init__(self):
+        self._versions = {}
+
+    def record(self, stick, path, data, time):
+        versions = self._versions.setdefault((stick, path), [])
+        if versions:
+            versions[-1] = versions[-1][0], time
+        versions.append((data, math.inf))
+
+    def since(self, time, sticks, path):
+        return [data for s in sticks for data, end in self._versions[s, path] if end > time]
+
+
+def _without_temporary_names(state):
+    """A volume that cannot hold rsync's temporary name has an alias in its place."""
+    plain = {}
+    for path, data in state.items():
+        path = re.sub(r"/(\.[^/]*|_[^/]*\.TMP)$", "/(temporary)", path)
+        plain[path + "+" * (path in plain)] = data
+    return plain
 
 
 def _matches(found, state):
@@ -101,8 +151,11 @@ def _matches(found, state):
     )
 
 
-def _sizes(state):
-    def size(data):
-        return "folder" if data is None else "any" if data is ANY else (len(data), data[-4:].hex())
+def sizes(state):
+    return {path: brief(data) for path, data in sorted(state.items())}
 
-    return {path: size(data) for path, data in sorted(state.items())}
+
+def brief(data):
+    if data is None or data is ANY:
+        return "no file" if data is None else "any"
+    return f"{len(data)} bytes #{zlib.crc32(data):08x}"

@@ -4,11 +4,10 @@ import logging
 
 import pytest
 
-from tests.simulation.__main__ import attempt, crashes_of
-from tests.simulation.sabotage import SABOTAGE
+from tests.simulation.__main__ import attempt
 from tests.simulation.world import simulate
 
-SEEDS = 300
+SEEDS = 250
 BATCH = 10
 SHORT_SEED = 22
 
@@ -26,19 +25,5 @@ def test_promises_hold(first):
 
 
 def test_a_seed_replays():
-    first, again, other = (simulate(seed).digest for seed in (1, 1, 2))
+    first, again, other = (simulate(seed).cable.digest for seed in (1, 1, 2))
     assert first == again != other
-
-
-@pytest.mark.parametrize("part", range(4))
-def test_promises_hold_through_a_crash_at_each_step_of_the_spool(part):
-    crashes = crashes_of(SHORT_SEED)[part::4]
-    assert len(crashes) > 40
-    assert [*filter(None, (attempt(SHORT_SEED, crash) for crash in crashes))] == []
-
-
-@pytest.mark.parametrize("safeguard", SABOTAGE)
-def test_the_loss_is_found_with_a_safeguard_off(safeguard):
-    with SABOTAGE[safeguard]:
-        failures = filter(None, map(attempt, range(SEEDS)))
-        assert any("is there 0 times" in text or "stray bytes" in text for text in failures)

@@ -1,43 +1,38 @@
-"""One seed's run: a tractor, a mount that may crash, programs on it, and faults in between."""
+"""One seed's run: machines, a mount that may crash, programs on it, and faults in between."""
 
 import contextlib
 import errno
+import itertools
 import pathlib
 import random
 import tempfile
-import time
-import zlib
 from unittest import mock
 
 import trio
 import trio.testing
-from canfs.vfs.spool import open_spool
-from canfs.vfs.spool.lanes import SYNC_WITHIN
 
-from canfs.isobus.client.client import open_client
-from canfs.isobus.client.options import ClientOptions
-from canfs.isobus.link.options import NodeOptions
-from canfs.isobus.sim.bus import SimBus
-from canfs.store import Unreachable
 from canfs.tasks import open_service_nursery
-from canfs.vfs.filesystem import open_filesystem
+from canfs.vfs.pending import journal, spool
+from tests.simulation.circumstances import AFTERMATH, Circumstances
 from tests.simulation.faults import Faults
+from tests.simulation.life import ENDS_WITHIN, Life
 from tests.simulation.local_disk import LocalDisk
-from tests.simulation.model import Violation
-from tests.simulation.programs import Clerk, Logger
-from tests.simulation.tractors import OtherTerminal, OurServer
+from tests.simulation.model import Violation, sizes
+from tests.simulation.programs import choose_programs
+from tests.simulation.psions import Psion, SerialCable
+from tests.simulation.tractors import CanCable, OtherMake, OurServer
 from tests.support.inline_disk import disk_work_inline
+from tests.support.message_bus import sending_whole_messages
 from tests.support.terminal import KINDS
+from tests.support.tractors import wall_clock_following
 
-EPOCH = 1_600_000_000
-TIMEOUT = 15
-ENDS_WITHIN = 300
-"""Simulated seconds after which an operation counts as hanging."""
-SPOOL_ANSWERS_WITHIN = 30
+SYNC_WITHIN = 5
+"""What a power cut may take of a spool, in seconds."""
+FLASH = {"SETUP.INI": b"units=metric\n"}
 _IN_MEMORY = "/dev/shm" if pathlib.Path("/dev/shm").is_dir() else None
 
 
-def simulate(seed, tell=lambda line: None, crash=None):
+def simulate(seed, tell=None, crash=None):
     """Run a seed, and return its `World`. Raises `Violation` if a promise is broken.
 
     `crash` is (step, power_cut): one crash at that step of the spool, in place of the seed's own.
@@ -49,19 +44,17 @@ def simulate(seed, tell=lambda line: None, crash=None):
             mock.patch.multiple(
                 scheduler, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=random.Random(seed)
             ),
-            mock.patch.multiple(
-                time,
-                time=lambda: EPOCH + clock.current_time(),
-                time_ns=lambda: int((EPOCH + clock.current_time()) * 1e9),
-            ),
+            wall_clock_following(clock),
             # Small, so that these small files start and delete segments too.
-            mock.patch.multiple("canfs.vfs.spool.ledger", SEGMENT_SIZE=6000, _IDLE_SIZE=3000),
+            mock.patch.object(journal, "SEGMENT_SIZE", 6000),
+            mock.patch.object(spool, "WORTH_FREEING", 1500),
             disk_work_inline(),
+            sending_whole_messages(),
         ):
             stack.enter_context(patch)
         root = stack.enter_context(tempfile.TemporaryDirectory(prefix="canfs-", dir=_IN_MEMORY))
         world = World(seed, pathlib.Path(root).resolve(), tell, crash)
-        for patch in (*world.tractor.patches(), *world.disk.patches()):
+        for patch in itertools.chain(world.machine.patches(), world.disk.patches()):
             stack.enter_context(patch)
         trio.run(world.run, clock=clock)
     return world
@@ -72,38 +65,71 @@ class World:
         self.seed = seed
         self._tell = tell
         dice = self.dice("world")
-        self.spooled = dice.random() < 0.55 or crash is not None
-        self.kind = "canfs" if dice.random() < 0.4 else dice.choice(sorted(KINDS))
-        self.caches = dice.random() < 0.3
-        self.paced = dice.random() < 0.25
-        self.programs = [
-            Logger(self, "L1", dice.randint(2, 5)),
-            Clerk(self, "C", dice.randint(3, 8)),
-        ]
-        if dice.random() < 0.3:
-            self.programs.append(Logger(self, "LOGS/L2", dice.randint(1, 4)))
-        files = {path: data for program in self.programs for path, data in program.files.items()}
-        ours = self.kind == "canfs"
-        self.tractor = OurServer(root, files) if ours else OtherTerminal(self.kind, files)
+        self.spooled = dice.random() < 0.6 or crash is not None
+        self.stick_count = dice.choice([1, 1, 2])
+        self.programs = choose_programs(self, dice)
+        self.kind = dice.choices(
+            ["canfs", "epoc", "sibo", dice.choice(sorted(KINDS))], [4, 1, 1, 14]
+        )[0]
+        self.machines = self._make_machines(root, dice)
+        self.machine = self.machines[0]
+        """The one that the cable goes to."""
+        self.sticks = [stick for machine in self.machines for stick in machine.sticks]
+        cable = SerialCable if isinstance(self.machine, Psion) else CanCable
+        self.cable = cable(self.machines, self.dice("cable"))
+        self.mount_options = {
+            "spool": self.spooled,
+            "unattended": True,
+            "cache": dice.random() < 0.8,
+            "volume": self.machine.volume,
+            "append_only": ("tlg*.bin",) * (dice.random() < 0.7),
+        }
         self.disk = LocalDisk(root, self.dice("disk"))
+        self.circumstances = Circumstances(self.sticks)
         self.faults = Faults(self, crash)
         self.life = None
         self.promises = []
-        self.digest = 0
-        """Of every frame and its time, to show that a seed replays."""
-        self._first_stick = self.tractor.trees()[0]
+        """Those that a power cut may still take back."""
+        self.stick_was_full = False
+        self.cuts = 0
+        self.set_aside = {}
+        """At the end, the content of each item by its path."""
+        self.told_of_loss = False
+        self._given, self._given_before_a_cut = [], []
+        self._may_cut = self.spooled and crash is None
+
+    def _make_machines(self, root, dice):
+        sticks = []
+        for number, label in enumerate("AB"[: self.stick_count]):
+            files = {f"ID-{label}.TXT": label.encode()}
+            for program in self.programs:
+                files |= program.files[number]
+            sticks.append((label, "USB" if not number or dice.random() < 0.7 else "OTHER", files))
+        if self.kind in ("epoc", "sibo"):
+            return [Psion(self.kind, sticks)]
+        others = []
+        if len(sticks) > 1 and dice.random() < 0.35:
+            kind = self.kind if self.kind in KINDS else "v4"
+            address = dice.choice([0xF8, 0x90])
+            others = [OtherMake(kind, [sticks.pop()], dice, identity=1201, address=address)]
+        if self.kind == "canfs":
+            return [OurServer(root, sticks), *others]
+        fixed = FLASH if KINDS[self.kind].version >= 3 and dice.random() < 0.2 else None
+        return [OtherMake(self.kind, sticks, dice, fixed=fixed), *others]
 
     def dice(self, purpose):
         return random.Random(f"{self.seed} {purpose}")
 
     def note(self, text):
-        self._tell(f"{trio.current_time():8.3f} {text}")
+        if self._tell:
+            self._tell(f"{trio.current_time():8.3f} {text}")
 
     def promise(self, *promises):
         for promise in promises:
             if not promise.holds:
                 promise.given_at = trio.current_time()
                 self.promises.append(promise)
+                self._given.append(promise)
 
     def lose_mount(self, power_cut):
         """A spool syncs by itself, but only while it runs."""
@@ -115,145 +141,123 @@ class World:
                 promise.given_at = None
         self.promises = [p for p in self.promises if p.holds and not p.durable]
 
-    def is_bound_to_first_stick(self):
-        """A spool binds to the first volume that it sees, which its first delivery proves."""
-        if self.faults.swapped:
-            return False
-        if self._first_stick is not None and self.tractor.trees()[0] != self._first_stick:
-            self._first_stick = None
-        return not self.spooled or self._first_stick is None
-
-    def judge(self, error, may_be_unknown):
+    def judge(self, error, since, *, may_be_unknown=False):
         """Faults that canfs promises to ride out must cause no error."""
-        if not self.spooled:
-            excused = self.faults.harsh
-        elif isinstance(error, FileNotFoundError):
-            excused = self.faults.swapped or (may_be_unknown and self.faults.hid_server)
+        had, calm = self.circumstances.had, self.circumstances.is_calm(since)
+        harsh = had("harsh", since) or not self.circumstances.noticed
+        if isinstance(error, FileNotFoundError):
+            excused = self.circumstances.swapped or (self.spooled and may_be_unknown and not calm)
+        elif not self.spooled:
+            excused = harsh
+        elif error.errno == errno.ENOSPC:
+            excused = had("full disk", since)
         else:
-            excused = self.faults.harsh and error.errno == errno.EIO and hasattr(error, "waited")
+            excused = harsh and error.errno == errno.EIO and error.waited
         if not excused:
             raise Violation(f"a program got {error!r} for no good reason") from error
 
     async def run(self):
-        self.bus = SimBus(paced=self.paced, queue=256, seed=self.seed)
-        self.bus.taps.append(self._on_frame)
-        self.note(f"{'spool' if self.spooled else 'plain'} on {self.kind}, paced: {self.paced}")
+        self.cable.lay()
+        self.note(
+            f"{self.kind}, clock {self.machine.clock}, loss {self.cable.loss}, {self.mount_options}"
+        )
         async with open_service_nursery() as nursery:
-            await self.tractor.server.start(nursery, self.bus)
+            nursery.start_soon(self._limit_time)
+            for machine in self.machines:
+                await machine.start(nursery)
             await nursery.start(self.faults.run)
             while not await Life(self).run():
-                await trio.sleep(self.faults.dice.choice([0, 0.5, 8]))
-            self.tractor.power_off("nothing")
-        trees = self.tractor.trees()
+                await self._between_mounts()
+            for machine in self.machines:
+                await machine.power_off("nothing")
+        self._check()
+
+    async def _limit_time(self):
+        await trio.sleep(4 * ENDS_WITHIN)
+        raise Violation("the run does not end")
+
+    async def _between_mounts(self):
+        dice = self.faults.dice
+        if not self.life.has_crashed:
+            for promise in self.promises:
+                promise.durable = True
+            if self._may_cut and dice.random() < 0.4:
+                self.note(f"fault: {self.disk.cut_journal()}")
+                self.cuts += 1
+                self._given_before_a_cut = [*self._given]
+        await trio.sleep(dice.choice([0, 0.5, 8]))
+
+    def _check(self):
+        if self.told_of_loss:
+            for promise in self._given_before_a_cut:
+                promise.given_at = None
+        for path in self.set_aside:
+            if not (self.cuts or any(each.may_set_aside(path) for each in self.programs)):
+                raise Violation(f"{path} was set aside for no good reason: {self.set_aside[path]}")
+        if self.machines[0].fixed and self.machines[0].fixed.tree() != FLASH:
+            raise Violation(f"the fixed volume holds {list(self.machines[0].fixed.tree())}")
+        trees = {stick: stick.tree() for stick in self.sticks}
+        for stick, tree in trees.items():
+            self.note(f"stick {stick.label} holds {sizes(tree)}")
         for program in self.programs:
             program.check(trees)
+        for stick, tree in trees.items():
+            for path in tree.keys() - {f"ID-{stick.label}.TXT"}:
+                if not any(path.startswith(program.prefix) for program in self.programs):
+                    raise Violation(f"{path} is left on stick {stick.label}")
 
-    async def finish(self, client, fs):
-        """Once the faults are over, all that is pending must arrive, each on its own stick."""
-        await self.faults.end()
-        with trio.move_on_after(ENDS_WITHIN):
-            await client.wait_online()
-        if not client.online:
-            raise Violation("the mount does not find its server again")
-        for _ in range(3):
+    async def finish(self, source, life):
+        """Once the faults are over, all that is pending must arrive, each on its own stick.
+
+        Returns False instead if the mount is to be started anew first.
+        """
+        if not life.is_ending:
+            await self.faults.end()
+        if life.is_ending:
+            return False
+        for turn in range(3):
             with trio.move_on_after(ENDS_WITHIN):
-                await self._sync(fs)
-            if not self.spooled:
-                return await self._show_each_stick(fs)
-            report = fs.report()
-            if report.set_aside:
-                raise Violation(f"set aside for no good reason: {report.set_aside}")
-            if not report.pending_operations:
-                return None
-            if self.faults.swapped:
+                await source.wait_online()
+            if not source.online:
+                raise Violation("the mount does not find its server again")
+            await self._deliver(life.fs)
+            if not self._is_work_left(life.fs):
+                break
+            if self.circumstances.swapped and turn < 2:
                 await self.faults.swap()
-                await trio.sleep(10)
-        raise Violation(f"never delivered: {report}")
+                await trio.sleep(AFTERMATH)
+        else:
+            if life.fs.report().pending_operations or life.fs.report().held:
+                raise Violation(f"never delivered: {life.fs.report()}")
+        for item in life.fs.report().set_aside:
+            content = pathlib.Path(item.file).read_bytes()
+            self.set_aside.setdefault(item.path.strip("/"), []).append(content)
+        self.told_of_loss = bool(self.cuts and self.set_aside)
+        try:
+            await life.call(life.fs.sync, may_wait=True)
+        except OSError as error:
+            if self.spooled and not (self.cuts or self.set_aside):
+                raise Violation(f"sync fails with nothing amiss: {error}") from error
+        return True
 
-    async def _show_each_stick(self, fs):
-        """Temporary files can go only from a stick that comes back."""
-        for _ in range(2 * self.faults.swapped):
-            await self.faults.swap()
-            await trio.sleep(10)
+    async def _deliver(self, fs):
+        """All that is for the stick that is there."""
+        for attempt in range(10):
             with contextlib.suppress(OSError):
-                await fs.list(())
-            await trio.sleep(20)
-
-    async def _sync(self, fs):
-        while True:
-            try:
-                return await fs.sync()
-            except OSError as error:
-                if not self.spooled:
-                    return self.judge(error, False)
-                if isinstance(error, Unreachable) and "another volume" in error.strerror:
-                    return None
+                await self.life.call(fs.list, (), may_wait=True)
+                await self.life.call(fs.sync, may_wait=True)
+            report = fs.report()
+            if not self._has_temporaries(self.circumstances.stick) and (
+                not report.pending_operations or (report.held and attempt > 1)
+            ):
+                return
             await trio.sleep(2)
 
-    def _on_frame(self, when, frame):
-        self.digest = hash((self.digest, when, frame.identifier, zlib.crc32(frame.data)))
+    def _is_work_left(self, fs):
+        report = fs.report()
+        return (
+            report.pending_operations or report.held or any(map(self._has_temporaries, self.sticks))
+        )
 
-
-class Life:
-    """The mount, from its start to its end or its crash."""
-
-    def __init__(self, world):
-        self.world = world
-        self.adapter = world.bus.adapter()
-        self.fs = None
-        self._scope = trio.CancelScope()
-
-    def crash(self, power_cut):
-        if not self._scope.cancel_called:
-            self.world.note("power cut" if power_cut else "kill -9")
-            self.adapter.unplug()
-            self.adapter.plug_in = lambda: None
-            self._scope.cancel()
-            self.world.disk.crash(power_cut)
-            self.world.lose_mount(power_cut)
-
-    async def call(self, function, *arguments, may_wait=False):
-        """One system call. What it returns after a crash, nobody hears."""
-        world = self.world
-        shown = [f"{len(a)} bytes" if isinstance(a, bytes) else a for a in arguments]
-        limit = SPOOL_ANSWERS_WITHIN if world.spooled and not may_wait else ENDS_WITHIN
-        world.note(f"{function.__name__} {shown}")
-        with trio.move_on_after(limit):
-            try:
-                return await function(*arguments)
-            except OSError as error:
-                if may_wait:
-                    error.waited = True
-                raise
-            finally:
-                if self._scope.cancel_called:
-                    await trio.lowlevel.checkpoint()
-        raise Violation(f"{function.__name__} {shown} does not end")
-
-    async def fsync(self, file, promises):
-        earlier = [*self.world.promises, *promises]
-        await self.call(file.fsync)
-        self.world.promise(*promises)
-        for promise in earlier:
-            promise.durable = True
-
-    async def run(self):
-        """Returns whether it came to a good end."""
-        world, home = self.world, self.world.disk.home
-        world.life = self
-        world.note("mount")
-        options = ClientOptions(node=NodeOptions(max_load=100, identity=1), timeout=TIMEOUT)
-        state, cache = home / "state", home / "cache" if world.caches else None
-        with self._scope:
-            async with contextlib.AsyncExitStack() as stack:
-                enter = stack.enter_async_context
-                client = await enter(open_client(self.adapter, options, wait=True))
-                fs = await enter(open_filesystem(client, state_dir=state, cache_dir=cache))
-                self.fs = (
-                    await enter(open_spool(client, fs, home / "spool")) if world.spooled else fs
-                )
-                async with trio.open_nursery() as programs:
-                    for program in world.programs:
-                        programs.start_soon(program.run, self)
-                await world.finish(client, self.fs)
-        return not self._scope.cancel_called
+    def _has_temporaries(self, stick):
+        return any(path.rpartition("/")[2].startswith("_") for path in stick.tree())
