@@ -142,6 +142,8 @@ class LinkStatus:
     version: int | None = None
     volume: str | None = None
     connected: bool = False
+    arriving: bool = False
+    """Another server is being heard, and is about to take the place of the one that is away."""
     rate: float = 0.0
     retries: int = 0
     load: float = 0.0

@@ -26,21 +26,25 @@ class Presence:
     def is_away(self) -> bool:
         if self.source.online:
             self._away_from, self._has_been_seen = trio.current_time() + LOOK_AROUND, True
+        elif self.source.status().arriving:
+            self._away_from, self._has_been_seen = trio.current_time() + LOOK_AROUND, False
         return trio.current_time() >= self._away_from
 
     @property
     def is_starting(self) -> bool:
+        """Whether a server is expected that has not been talked to yet."""
         return not self.is_away and not self._has_been_seen
 
     async def unless_away(
         self, work: Callable[[], Awaitable[object]], patience: float = math.inf
     ) -> bool:
-        """Do `work`, but do not wait for a server that has gone. Says whether it ended."""
+        """Do `work` once there is a server, unless that has gone. Says whether it ended."""
         if self.is_away:
             return False
         with trio.move_on_after(patience) as scope:
             async with open_service_nursery() as nursery:
                 nursery.start_soon(self._cancel_once_away, scope)
+                await self.source.wait_online()
                 await work()
                 return True
         return False

@@ -110,6 +110,7 @@ class Client:
             version=session.version,
             volume=", ".join(present) or None,
             connected=presence.online,
+            arriving=self._lookout.hears_only_heir,
             rate=session.meter.rate,
             retries=session.exchange.retries,
             saved_bytes=session.extension.saved_bytes,

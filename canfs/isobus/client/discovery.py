@@ -55,11 +55,17 @@ class Lookout:
         self.listeners: list[Callable[[Message], None]] = []
         self.heard_one = Signal()
         """A server gave its status or its properties."""
+        self.heir: Server | None = None
+        """A stranger that may be about to take the place of our server."""
         self._node = node
         self._heard: dict[int, float] = {}
         self._appeared: dict[int, float] = {}
         self._neighbours: set[tuple[int, int]] = set()
         self._asked: Counter[tuple[int, float]] = Counter()
+
+    @property
+    def hears_only_heir(self) -> bool:
+        return self.heir is not None and self._live(OVERDUE) == {self.heir.address}
 
     async def run(self) -> None:
         while True:

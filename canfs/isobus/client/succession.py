@@ -14,7 +14,8 @@ async def wait_for_successor(lookout: Lookout, presence: Presence) -> Server:
     while True:
         await lookout.heard_one.wait()
         others = await lookout.others(presence.address)
-        if not any(map(is_stranger, others)):
+        lookout.heir = next(filter(is_stranger, others), None)
+        if lookout.heir is None:
             continue
         if await presence.answers():
             lookout.note_neighbours([presence.server, *others])
@@ -22,4 +23,5 @@ async def wait_for_successor(lookout: Lookout, presence: Presence) -> Server:
             # That took a full round, so every server on this bus has been heard by now.
             others = await lookout.others(None)
             if len(others) == 1 and is_stranger(others[0]):
+                lookout.heir = None
                 return others[0]
