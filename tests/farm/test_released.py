@@ -1,6 +1,8 @@
 """What users stored with the first release opens whole. See released/README.md."""
 
+import fcntl
 import json
+import os
 import pathlib
 import shutil
 
@@ -144,3 +146,19 @@ async def test_its_cache_is_no_obstacle(autojump_clock, farm, caplog):
     async with farm.mount() as sh:
         assert await sh.cat("MAP.CSV") == edited
     assert not caplog.records
+
+
+async def test_a_mount_outwaits_the_first_releases_daemon(autojump_clock, farm):
+    """After `umount`, that kept the spool until its timeout had run out."""
+    restore(farm, "pending")
+    held = os.open(farm.home / "spool", os.O_RDONLY)
+    fcntl.flock(held, fcntl.LOCK_EX)
+
+    async def end_later():
+        await trio.sleep(31)
+        os.close(held)
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(end_later)
+        async with farm.mount(spool=True) as sh:
+            assert sh.fs.report().pending_operations

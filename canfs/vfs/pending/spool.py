@@ -40,6 +40,8 @@ MAX_CHANGES = 100_000
 SYNC_WITHIN = 5.0
 HANDOVER = 10.0
 """Seconds to wait for the mount before, since `umount` returns before its daemon has ended."""
+SLOW_HANDOVER = 45.0
+"""The first release does not give way, but waits out its timeout for a server that is away."""
 WORTH_FREEING = SEGMENT_SIZE // 4
 
 _CHANGE_COST = 256
@@ -273,11 +275,12 @@ def inspect(folder: pathlib.Path) -> Summary:
 
 async def lock(folder: pathlib.Path, undo: ExitStack) -> None:
     """While waiting, hold the format file's lock, by which the other mount knows to give way."""
-    deadline = trio.current_time() + HANDOVER
     with ExitStack() as waiting, on_local_disk(folder):
+        deadline = trio.current_time() + (SLOW_HANDOVER if read_version(folder) == 1 else HANDOVER)
         while not _try_lock(undo, folder):
             if trio.current_time() > deadline:
-                reason = f"the spool {folder} is in use by another mount; unmount that first"
+                cure = "unmount that, or let it finish delivering"
+                reason = f"the spool {folder} is in use by another mount; {cure}"
                 raise SpoolError(errno.EBUSY, reason)
             _try_lock(waiting, folder / "format")
             await trio.sleep(0.1)
