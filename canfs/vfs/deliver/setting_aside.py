@@ -84,7 +84,7 @@ async def take_out(medium: Medium, folder: pathlib.Path) -> None:
     queue, overlay = medium.queue, medium.queue.overlay
     changes, nodes = [*overlay.changes.values()], {c.node: None for c in overlay.changes.values()}
     lines = [f"These changes were meant for {medium.mirror.label.identity}.\n"]
-    with on_local_disk(folder):
+    with on_local_disk(folder, "the folder"):
         durable.make_folder(folder / "files")
         for node in nodes:
             lines.append(f"{_summary(node)}\n")

@@ -10,7 +10,7 @@ from canfs.vfs.errors import SpoolError
 
 
 @contextmanager
-def on_local_disk(folder: object) -> Iterator[None]:
+def on_local_disk(folder: object, what: str = "the spool") -> Iterator[None]:
     """Keep trouble with the local disk from passing for a refusal by the server."""
     try:
         yield
@@ -18,7 +18,7 @@ def on_local_disk(folder: object) -> Iterator[None]:
         raise
     except OSError as error:
         raise SpoolError(
-            error.errno, f"cannot use the spool {folder}: {error.strerror}; check that disk"
+            error.errno, f"cannot use {what} {folder}: {error.strerror}; check that disk"
         ) from error
 
 
