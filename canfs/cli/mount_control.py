@@ -77,7 +77,7 @@ def sync(folder: str, here: bool, take_out: str | None) -> None:
     """
     if take_out == "" or (here and take_out):
         raise click.UsageError("give either --here, or --take-out with a folder")
-    mounted, target = mountpoint.find_canfs(folder), take_out and os.path.abspath(take_out)
+    mounted, target = mountpoint.find_canfs(folder), take_out and os.path.realpath(take_out)
     if here or target:
         found = _status_of(mounted)
         if not (found["spool"] and found["spool"].get("held")):
@@ -180,6 +180,8 @@ def _rows(found: Status) -> Iterator[tuple[str, str]]:
     yield "Server", server
     yield "Volume", "all" if found["volume"] == "*" else found["volume"] or "none yet"
     yield "Connection", "connected" if found["connected"] else "waiting for the server"
+    if found.get("volume_problem"):
+        yield "Problem", found["volume_problem"]
     spool = found["spool"]
     changes = f" in {spool['pending_operations']} changes" if spool else ""
     yield "Pending", f"{found['pending_bytes']:,} bytes{changes}"

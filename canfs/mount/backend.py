@@ -64,6 +64,7 @@ class Backend:
             "address": link.address,
             "version": link.version,
             "volume": "*" if chosen.all_volumes else chosen.volume or filesystem.volume_name,
+            "volume_problem": filesystem.why_no_volume,
             "pending_bytes": filesystem.pending_bytes,
             "saved_bytes": filesystem.saved_bytes + link.saved_bytes,
             "rate": round(link.rate),

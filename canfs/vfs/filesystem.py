@@ -150,6 +150,12 @@ class Filesystem(Namespace):
         store = medium.mirror.last_store if medium else None
         return store.volume.name if store and not store.gone else None
 
+    @property
+    def why_no_volume(self) -> str | None:
+        """Although the server is there. Only a spool keeps asking, and so knows."""
+        knows = self.spool and self._volumes.source.online
+        return "; ".join(self._volumes.why_empty.values() if knows else ()) or None
+
     def report(self) -> Report:
         busy = {m: m.queue.overlay for m in self._trees if m.queue.overlay.changes}
         return Report(

@@ -13,6 +13,7 @@ from dataclasses import asdict, replace
 
 import trio
 
+from canfs.errors import OUTAGE
 from canfs.store import Interrupted, Path, Source, Store, Unreachable, VolumeGone
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.catalog import Catalog, Label, Row, decode_row, encode_row
@@ -55,6 +56,8 @@ class Volumes:
         self.media: list[Medium] = []
         self.current: dict[str, Medium] = {}
         """By slot, the medium that was seen there last. New changes are for it."""
+        self.why_empty: dict[str, str] = {}
+        """By slot, why a server that was there had no medium to show when last asked."""
         self._options = options
         self._catalog = catalog
         self._cache = cache
@@ -108,7 +111,7 @@ class Volumes:
                 if not ((medium := self.current.get(slot)) and medium.mirror.is_attached):
                     with suppress(Interrupted, VolumeGone):
                         self._note_departures()
-                        await self._recognise(slot, await self.store(slot))
+                        await self._recognise(slot, await self._store_or_reason(slot))
         raise Unreachable("the server keeps restarting, or losing its volume")
 
     async def medium(self, slot: str) -> Medium:
@@ -182,6 +185,18 @@ class Volumes:
                     with suppress(OSError):
                         await self.find(slot)
             await trio.sleep(_TICK)
+
+    async def _store_or_reason(self, slot: str) -> Store:
+        try:
+            store = await self.store(slot)
+        except Unreachable as error:
+            reason = error.strerror if self.source.online else None
+            if reason and reason != self.why_empty.get(slot) and not isinstance(error, Interrupted):
+                log.warning("%s", reason, extra=OUTAGE)
+                self.why_empty[slot] = reason
+            raise
+        self.why_empty.pop(slot, None)
+        return store
 
     def _waits(self, medium: Medium) -> bool:
         mirror, tidies = medium.mirror, not self._options.read_only

@@ -26,7 +26,7 @@ def has_no_directory(request):
 @both_queues
 @pytest.mark.parametrize("answer", [has_no_directory, None], ids=["error-4", "offers-flash"])
 async def test_a_stick_that_is_out_is_an_error_the_next_night_too(
-    autojump_clock, farm, spool, answer
+    autojump_clock, farm, spool, answer, caplog
 ):
     tractor = await farm.tractor(usb(NORTH), flash())
     await farm.visit(spool=spool)
@@ -40,9 +40,12 @@ async def test_a_stick_that_is_out_is_an_error_the_next_night_too(
             with fails():
                 await sh.cat("TASKDATA/TASKDATA.XML")
             await trio.sleep(40)
+        assert caplog.text.count("is out") == 1
+        assert ("is out" in str(sh.fs.why_no_volume)) == spool
         tractor.before = None
         tractor.insert(stick, place=0)
         await trio.sleep(5)
+        assert sh.fs.why_no_volume is None
         assert await sh.ls() == ["TASKDATA"]
 
 
@@ -131,9 +134,10 @@ async def test_a_new_mount_writes_to_the_tractor_that_it_is_cabled_to(
     assert (files_on(a.stick), files_on(b.stick)) == (NORTH, SOUTH | {"RX.XML": b"x\n"})
 
 
-@both_queues
 @pytest.mark.parametrize("address", [0xF8, 0x90])
-@pytest.mark.parametrize(("walk", "pause"), [(8, 5), (40, 30)])
+@pytest.mark.parametrize(
+    ("spool", "walk", "pause"), [(False, 8, 5), (False, 40, 30), (True, 8, 5), (True, 40, 2.4)]
+)
 async def test_a_running_mount_follows_the_cable(autojump_clock, farm, spool, address, walk, pause):
     a, b = await farm.tractor(usb(NORTH)), await farm.tractor(south(), address=address)
     async with farm.mount(spool=spool) as sh:

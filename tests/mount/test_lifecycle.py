@@ -43,7 +43,7 @@ def crash(folder):
 def test_status_names_the_server_whatever_the_environment(shared_mount, server):
     done = run_canfs("status", ".", cwd=shared_mount.folder, env={})
     rows = dict(map(str.strip, line.split(":", 1)) for line in done.stdout.splitlines())
-    assert list(rows) == ["Bus", "Server", "Volume", "Connection", "Pending", "Rate", "Retries"]
+    assert " ".join(rows) == "Bus Server Volume Connection Pending Rate Retries Saved"
     assert rows["Bus"].startswith(f"{server.url}, load ")
     assert rows["Server"].endswith(", version 4")
     assert (rows["Volume"], rows["Connection"], rows["Pending"]) == ("USB", "connected", "0 bytes")
@@ -170,7 +170,9 @@ def test_wait_mounts_without_an_adapter_and_umount_clears_a_crash(tmp_path):
         mounted = run_canfs("mount", "nosuchcan0", folder, "--wait")
         assert mounted.returncode == 0
         assert "nosuchcan0" in mounted.stderr
-        shell("df mnt; stat mnt", tmp_path)
+        shell("stat mnt", tmp_path)
+        with pytest.raises(OSError, match="Input/output error"):  # unknown, which is not 0
+            os.statvfs(folder)
         crash(folder)
         assert run_canfs("umount", folder).returncode == 0
         assert not is_mounted(folder)
