@@ -39,10 +39,10 @@ class Client:
         await self._connection.wait(PATIENCE)
 
     def status(self) -> LinkStatus:
-        service, station = self._connection.service, self._connection.station
+        station = self._connection.station
         present = {store.volume.name for store in self._stores.values() if not store.gone}
         return LinkStatus(
-            server=self._describe(service) if service else None,
+            server=self._connection.met,
             version=station.ncp.peer_version if station.ncp else None,
             volume=", ".join(sorted(present)) or None,
             connected=self.online,
@@ -88,7 +88,7 @@ class Client:
                 VolumeReport(drive.letter, drive.removable, drive.total, drive.free)
                 for drive in await _drives(service)
             ]
-            name = self._describe(service)
+            name = self._connection.met
             return ServerReport(
                 f"{name}  NCP version {version}", name, None, version, None, volumes
             )
@@ -104,9 +104,6 @@ class Client:
     async def close(self) -> None:
         """The device closes our files. Whoever must know that data is safe has committed it."""
         await self._connection.close()
-
-    def _describe(self, service: FileService) -> str:
-        return f"Psion {service.variant.name} at {self._connection.station.link.baud} baud"
 
 
 async def _drives(service: FileService) -> list[Drive]:

@@ -43,12 +43,13 @@ class Connection:
         self.station = Station(line, link, _new_ncp, self._on_event)
         self.service: FileService | None = None
         """A new object for each session."""
+        self.met: str | None = None
+        """The Psion of the latest session, in words."""
         self.interruptions = 0
         self.meter = RateMeter()
         self._options = options
         self._turns = Turns(nursery)
         self._away_since = trio.current_time()
-        self._has_met = False
         self._refused = False
         self._answers: list[bytes] = []
 
@@ -83,7 +84,7 @@ class Connection:
         """Until the Psion has been away for `patience`, by default the timeout."""
         await trio.lowlevel.checkpoint_if_cancelled()
         if patience is None:
-            patience = max(self._options.timeout, 0 if self._has_met else PATIENCE)
+            patience = max(self._options.timeout, 0 if self.met else PATIENCE)
         while self.service is None:
             if trio.current_time() >= self._away_since + patience:
                 raise Unreachable(self._explain_absence())
@@ -111,8 +112,9 @@ class Connection:
         match event:
             case ncp.Opened(channel):
                 variant = current.peer_variant
-                logger.info("connected to %s at %d baud", variant.name, self.station.link.baud)
-                self._has_met, self._refused = True, False
+                self.met = f"Psion {variant.name} at {self.station.link.baud} baud"
+                self._refused = False
+                logger.info("connected to %s", self.met)
                 self.service = _SERVICES[variant](
                     lambda request: self._exchange(current, channel, request),
                     self._options.max_message,
@@ -158,7 +160,7 @@ class Connection:
         if self._refused:
             return f"the Psion on {where} refuses to share files; turn its remote link off and on"
         setting = "that its remote link is on (Ctrl+L on EPOC, Psion+L on SIBO)"
-        if self._has_met:
+        if self.met:
             return f"the Psion on {where} no longer answers; check the cable, power, and {setting}"
         if station.bytes_heard and station.link.heard_at == -math.inf:
             cure = f"is set to {rate} baud, or leave out --bitrate" if rate else "is set to cable"

@@ -67,6 +67,7 @@ async def test_a_pulled_cable_is_noticed_unasked(autojump_clock, rig, store):
     rig.cable.pull()
     await trio.sleep(20)
     assert (rig.client.online, store.interruptions) == (False, 1)
+    assert rig.client.status().server.startswith("Psion")
     rig.cable.plug()
     await rig.client.wait_online()
     assert await get(store, A) == b"aaa"
