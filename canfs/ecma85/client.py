@@ -22,7 +22,7 @@ from canfs.ecma85.codes import KILO, Lock, Mode, Model, Option, Reason, Service,
 from canfs.ecma85.ends import Draft, End, Origin, Stream, using
 from canfs.ecma85.errors import LineLost, Refused
 from canfs.ecma85.flow import Flow
-from canfs.ecma85.install import check_target, install_at
+from canfs.ecma85.install import local_place
 from canfs.ecma85.line import Address, Line, open_line
 from canfs.ecma85.machine import OPENED, Role, State
 from canfs.ecma85.parameters import check_text
@@ -155,12 +155,11 @@ class Client:
         path = os.path.realpath(target)
         async with self._releasing():
             about = await self._select(name)
-            check_target(path)
+            with local_place(path):  # refuse now, not after the transfer
+                pass
             async with (
                 self._bookmark("get", name, path) as bookmark,
-                using(
-                    Draft, bookmark, partial(install_at, bookmark, path, about.modified)
-                ) as draft,
+                using(Draft, bookmark, partial(_install, bookmark, path, about)) as draft,
             ):
                 await self._transfer(draft, about, progress, resumable=True, force=force)
 
@@ -278,6 +277,16 @@ class Client:
                 await self._ask(m.Close(), m.Release())
             elif machine.state is State.SELECTED:
                 await self._ask(m.Release())
+
+
+def _install(bookmark: Bookmark, path: str, about: Description) -> None:
+    def label(fd: int) -> None:
+        if about.modified:
+            with suppress(OSError):
+                os.utime(fd, (about.modified.timestamp(),) * 2)
+
+    with local_place(path) as place:
+        place.install(bookmark, label)
 
 
 def _origin(bookmark: Bookmark, source: str | int) -> Origin:

@@ -45,6 +45,9 @@ class End:
     def rewind(self, offset: int) -> None:
         self.checkpoint(offset)
 
+    def finish(self) -> None:
+        """All has arrived."""
+
     def close(self) -> None:
         pass
 
@@ -86,15 +89,7 @@ def _outwait_tick(status: os.stat_result) -> None:
             time.sleep(tick - age)
 
 
-class Destination(End):
-    def write(self, offset: int, data: bytes) -> None:
-        raise NotImplementedError
-
-    def finish(self) -> None:
-        """All has arrived."""
-
-
-class Draft(Destination):
+class Draft(End):
     """A file on its way, in its bookmark's part."""
 
     def __init__(
@@ -134,7 +129,7 @@ class Draft(Destination):
         self._file.close()
 
 
-class Stream(Destination):
+class Stream(End):
     """Such as standard output."""
 
     def __init__(self, bookmark: Bookmark, write: Callable[[bytes], None]) -> None:

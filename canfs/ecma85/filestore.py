@@ -19,7 +19,7 @@ from canfs.ecma85.carrier import MAX_DATA
 from canfs.ecma85.codes import KILO, MAX_NUMBER, DataType, Diagnostic, Model, Reason, Structure
 from canfs.ecma85.ends import Draft, Origin
 from canfs.ecma85.errors import Refused, changed
-from canfs.ecma85.install import install
+from canfs.ecma85.install import Place
 from canfs.folder.errors import deny_if, refusal
 from canfs.folder.files import DurableFile
 from canfs.folder.items import Folder, Item
@@ -122,7 +122,7 @@ class Filestore:
                 old = self._replaceable(root, name, may_exist)
                 if append and self.attributes(name) != kept:
                     raise changed()
-                install(bookmark, root, name, old, label, append=append)
+                Place(root, name, old).install(bookmark, label, append=append)
 
         return Draft(bookmark, finish, room)
 

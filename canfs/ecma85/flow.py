@@ -8,7 +8,7 @@ from canfs.ecma85 import errors
 from canfs.ecma85 import messages as m
 from canfs.ecma85.carrier import MAX_DATA
 from canfs.ecma85.codes import MAX_NUMBER, Diagnostic, Reason
-from canfs.ecma85.ends import Destination, End, Origin
+from canfs.ecma85.ends import Draft, End, Origin, Stream
 from canfs.ecma85.errors import LineLost, Refused
 from canfs.ecma85.line import Line
 
@@ -56,7 +56,7 @@ class Flow:
         try:
             if isinstance(self.end, Origin):
                 await self._send(self.end, moved)
-            elif isinstance(self.end, Destination):
+            elif isinstance(self.end, Draft | Stream):
                 await self._receive(self.end, moved)
         except LineLost:
             raise
@@ -110,7 +110,7 @@ class Flow:
         self._unacknowledged = {s: at for s, at in self._unacknowledged.items() if s > serial}
         return offset
 
-    async def _receive(self, destination: Destination, moved: Callable[[int], None]) -> None:
+    async def _receive(self, destination: Draft | Stream, moved: Callable[[int], None]) -> None:
         block = bytearray()
         while True:
             message = await self._line.receive()

@@ -2,23 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, ClassVar, TypeVar, dataclass_transform
+from typing import Annotated, ClassVar, dataclass_transform
 
 from canfs.ecma85 import codes, parameters
-from canfs.ecma85.codes import Diagnostic, Model, Service
-from canfs.ecma85.parameters import (
-    DATE,
-    DIAGNOSTIC,
-    Codec,
-    Malformed,
-    Parameter,
-    aggregate,
-    number,
-    text,
-    transparent,
-)
-
-_Kind = TypeVar("_Kind")
+from canfs.ecma85.codes import Access, DataType, Diagnostic, DirectAccess, Model, Service, Structure
+from canfs.ecma85.parameters import DATE, DIAGNOSTIC, Parameter, aggregate, number, symbol, text
 
 MAX_NAME = 64
 VERSION_1 = 0x80
@@ -27,12 +15,12 @@ _NOTHING = codes.Wanted(0)
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
-def _values(kind: type[_Kind]) -> type[_Kind]:
-    return dataclass(frozen=True, kw_only=True)(kind)
+class _Values:
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True)(cls)
 
 
-@_values
-class Definition:
+class Definition(_Values):
     identifier: int = 0
     versions: int = VERSION_1
     model: Model
@@ -47,20 +35,18 @@ def _decode_definition(data: bytes) -> Definition:
     )
 
 
-_DEFINITION = Codec(
+_DEFINITION = parameters.Codec(
     lambda d: bytes([d.identifier, d.versions, d.model, d.service]), _decode_definition
 )
 
 
-@_values
-class Authentication:
+class Authentication(_Values):
     user: Annotated[str | None, Parameter(1, text(8))] = None
     password: Annotated[str | None, Parameter(2, text(8))] = None
     account: Annotated[str | None, Parameter(3, text(8))] = None
 
 
-@_values
-class History:
+class History(_Values):
     created: Annotated[datetime | None, Parameter(56, DATE)] = None
     created_by: Annotated[str | None, Parameter(57, text(8))] = None
     accessed: Annotated[datetime | None, Parameter(58, DATE)] = None
@@ -71,47 +57,40 @@ class History:
     modifications: Annotated[int | None, Parameter(63, number(4))] = None
 
 
-_Structure = Annotated[codes.Structure, Parameter(1, number(1, codes.Structure))]
-_DataType = Annotated[codes.DataType, Parameter(2, number(1, codes.DataType))]
-_SizeType = Annotated[codes.SizeType, Parameter(5, number(1, codes.SizeType))]
-_DirectAccess = Annotated[codes.DirectAccess, Parameter(8, number(1, codes.DirectAccess))]
-
-
-@_values
-class Global:
+class Global(_Values):
     """Sizes are in `KILO`s of octets or characters."""
 
-    structure: _Structure = codes.Structure.FLAT
-    data_type: _DataType = codes.DataType.CHARACTER
+    structure: Annotated[Structure, Parameter(1, symbol(Structure))] = Structure.FLAT
+    data_type: Annotated[DataType, Parameter(2, symbol(DataType))] = DataType.CHARACTER
     current_size: Annotated[int | None, Parameter(3, number(4))] = None
     maximum_size: Annotated[int | None, Parameter(4, number(4))] = None
 
 
-@_values
-class Record:
-    size_type: _SizeType = codes.SizeType.FIXED
+class Record(_Values):
+    size_type: Annotated[codes.SizeType, Parameter(5, symbol(codes.SizeType))] = (
+        codes.SizeType.FIXED
+    )
     size: Annotated[int | None, Parameter(6, number(4))] = None
-    order: Annotated[codes.Order, Parameter(7, number(1, codes.Order))] = codes.Order.BY_POSITION
-    direct_access: _DirectAccess = codes.DirectAccess.BY_NO_MEANS
+    order: Annotated[codes.Order, Parameter(7, symbol(codes.Order))] = codes.Order.BY_POSITION
+    direct_access: Annotated[DirectAccess, Parameter(8, symbol(DirectAccess))] = (
+        DirectAccess.BY_NO_MEANS
+    )
 
 
-@_values
-class Key:
+class Key(_Values):
     position: Annotated[int | None, Parameter(9, number(2))] = None
     length: Annotated[int | None, Parameter(10, number(2))] = None
     field_rank: Annotated[int | None, Parameter(11, number(2))] = None
 
 
-@_values
-class Field:
+class Field(_Values):
     rank: Annotated[int | None, Parameter(12, number(2))] = None
     data_type: Annotated[int | None, Parameter(13, number(1))] = None
     size: Annotated[int | None, Parameter(14, number(1))] = None
     complement: Annotated[int | None, Parameter(15, number(1))] = None
 
 
-@_values
-class Attributes:
+class Attributes(_Values):
     """What a file is created with, and gives back."""
 
     overall: Annotated[Global | None, Parameter(29, aggregate(Global))] = None
@@ -126,30 +105,27 @@ class Attributes:
 
 _Name = Annotated[str | None, Parameter(3, text(MAX_NAME))]
 _Passwords = Annotated[str | None, Parameter(4, text(32))]
-_Special = Annotated[tuple[bytes, ...], Parameter(63, transparent(), repeats=True)]
-_Conventions = Annotated[tuple[bytes, ...], Parameter(62, transparent(2), repeats=True)]
+_Special = Annotated[tuple[bytes, ...], Parameter(63, parameters.transparent(), repeats=True)]
+_Conventions = Annotated[tuple[bytes, ...], Parameter(62, parameters.transparent(2), repeats=True)]
 _Definition = Annotated[Definition | None, Parameter(2, _DEFINITION)]
 _Position = Annotated[int | None, Parameter(17, number(4))]
 """The rank of the first record or octet to be sent, from 1."""
 
 
-class Message:
+class Message(_Values):
     TYPE: ClassVar[int] = 0
     """Zero for those that the layer below carries in its own way."""
 
 
-@_values
 class Request(Message):
     fault: Diagnostic | None = None
     """Why its parameters could not be read. The answer to it, in that case."""
 
 
-@_values
 class FileRequest(Request):
     special: _Special = ()
 
 
-@_values
 class Response(Message):
     diagnostics: Annotated[tuple[Diagnostic, ...], Parameter(1, DIAGNOSTIC, repeats=True)] = ()
 
@@ -158,31 +134,27 @@ class Response(Message):
         return next((each for each in self.diagnostics if each.failed), None)
 
 
-@_values
 class FileResponse(Response):
     special: _Special = ()
 
 
-@_values
 class SelectProtocol(Request):
     TYPE = 1
     filestore: str = ""
     definition: _Definition = None
-    grouping: Annotated[codes.Option, Parameter(10, number(1, codes.Option))] = _NO_OPTION
+    grouping: Annotated[codes.Option, Parameter(10, symbol(codes.Option))] = _NO_OPTION
     authentication: Annotated[Authentication | None, Parameter(11, aggregate(Authentication))] = (
         None
     )
     conventions: _Conventions = ()
 
 
-@_values
 class SelectProtocolResponse(Response):
     TYPE = 2
     definition: _Definition = None
     conventions: _Conventions = ()
 
 
-@_values
 class Select(FileRequest):
     TYPE = 3
     name: _Name = None
@@ -193,20 +165,16 @@ class SelectResponse(FileResponse):
     TYPE = 4
 
 
-@_values
 class Open(FileRequest):
     TYPE = 5
-    access: Annotated[codes.Access, Parameter(6, number(1, codes.Access))] = (
-        codes.Access.IN_SEQUENCE
-    )
-    mode: Annotated[codes.Mode, Parameter(7, number(1, codes.Mode))] = codes.Mode.READ
-    lock: Annotated[codes.Lock, Parameter(8, number(1, codes.Lock))] = codes.Lock.EXCLUSIVE
-    rollback: Annotated[codes.Option, Parameter(9, number(1, codes.Option))] = _NO_OPTION
+    access: Annotated[Access, Parameter(6, symbol(Access))] = Access.IN_SEQUENCE
+    mode: Annotated[codes.Mode, Parameter(7, symbol(codes.Mode))] = codes.Mode.READ
+    lock: Annotated[codes.Lock, Parameter(8, symbol(codes.Lock))] = codes.Lock.EXCLUSIVE
+    rollback: Annotated[codes.Option, Parameter(9, symbol(codes.Option))] = _NO_OPTION
     identification: Annotated[int | None, Parameter(16, number(4))] = None
     position: _Position = None
 
 
-@_values
 class OpenResponse(FileResponse):
     TYPE = 6
     position: _Position = None
@@ -236,42 +204,36 @@ class BeginResponse(FileResponse):
     TYPE = 12
 
 
-@_values
 class End(Message):
     TYPE = 13
 
 
-@_values
 class EndResponse(Message):
     TYPE = 14
 
 
-@_values
 class Data(Message):
     TYPE = 15
     content: bytes
 
 
-@_values
 class ReadAttributes(FileRequest):
     TYPE = 32
-    wanted: Annotated[codes.Wanted, Parameter(26, number(1, codes.Wanted))] = _NOTHING
+    wanted: Annotated[codes.Wanted, Parameter(26, symbol(codes.Wanted))] = _NOTHING
 
 
-@_values
 class ReadAttributesResponse(Attributes, FileResponse):
     TYPE = 33
     history: Annotated[History | None, Parameter(28, aggregate(History))] = None
 
 
-@_values
 class Create(Attributes, FileRequest):
     TYPE = 34
     name: _Name = None
     passwords: _Passwords = None
-    access_list: Annotated[codes.Choice, Parameter(5, number(1, codes.Choice))] = codes.Choice.NO
-    clash: Annotated[codes.Clash, Parameter(24, number(1, codes.Clash))] = codes.Clash.REJECT
-    reversible: Annotated[codes.Choice, Parameter(25, number(1, codes.Choice))] = codes.Choice.NO
+    access_list: Annotated[codes.Choice, Parameter(5, symbol(codes.Choice))] = codes.Choice.NO
+    clash: Annotated[codes.Clash, Parameter(24, symbol(codes.Clash))] = codes.Clash.REJECT
+    reversible: Annotated[codes.Choice, Parameter(25, symbol(codes.Choice))] = codes.Choice.NO
 
 
 class CreateResponse(FileResponse):
@@ -302,44 +264,36 @@ class EndGroupResponse(Response):
     pass
 
 
-@_values
 class Disconnect(Message):
     diagnostic: Diagnostic
     about: int = 0
     """The type of the message at fault, or of the one that was awaited."""
 
 
-@_values
 class Checkpoint(Message):
     serial: int
 
 
-@_values
 class CheckpointResponse(Message):
     serial: int
 
 
-@_values
 class Abort(Message):
     diagnostic: Annotated[Diagnostic | None, Parameter(1, DIAGNOSTIC)] = None
 
 
-@_values
 class AbortResponse(Message):
     diagnostic: Annotated[Diagnostic | None, Parameter(1, DIAGNOSTIC)] = None
 
 
-@_values
 class Restart(Message):
     position: _Position = None
 
 
-@_values
 class RestartResponse(Message):
     position: _Position = None
 
 
-@_values
 class GiveTokens(Message):
     """No message of the standard's, but the layer below handing over the lead (4.4.7.1)."""
 
@@ -377,7 +331,7 @@ def decode(data: bytes) -> Message:
     kind = _BY_TYPE[code]
     try:
         return kind(**parameters.decode(kind, data[1:]))
-    except Malformed as error:
+    except parameters.Malformed as error:
         if issubclass(kind, Request):
             return kind(fault=error.diagnostic)
         raise

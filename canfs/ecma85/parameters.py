@@ -64,12 +64,16 @@ def transparent(longest: int = _LONG - 1) -> Codec:
 
 
 def number(longest: int, kind: Callable[[int], int] = int) -> Codec:
-    """Also a symbolic value or a bit map, with its enumeration as `kind`."""
     checked = transparent(longest).encode
     return Codec(
         lambda value: checked(value.to_bytes(max(1, (value.bit_length() + 7) // 8))),
         lambda data: kind(int.from_bytes(checked(data))),
     )
+
+
+def symbol(kind: Callable[[int], int]) -> Codec:
+    """A symbolic value or a bit map, with its enumeration as `kind`."""
+    return number(1, kind)
 
 
 def aggregate(kind: type) -> Codec:

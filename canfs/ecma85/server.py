@@ -2,6 +2,7 @@
 
 import ipaddress
 import logging
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -12,7 +13,6 @@ from canfs.ecma85.codes import Reason
 from canfs.ecma85.errors import LineLost
 from canfs.ecma85.filestore import Filestore
 from canfs.ecma85.line import Address, open_line
-from canfs.ecma85.locks import Locks
 from canfs.ecma85.machine import Role
 from canfs.ecma85.session import Session, Shared
 from canfs.errors import BusError
@@ -39,10 +39,10 @@ async def run_server(
     medium = Medium(folder, fold=None, read_only=read_only)
     with open_bookmarks("server", str(medium.folder)) as bookmarks:
         await disk.run_blocking(bookmarks.sweep)
-        server = _Server(Shared(name, Filestore(medium), bookmarks, Locks()))
+        converse = partial(_converse, Shared(name, Filestore(medium), bookmarks))
         async with open_service_nursery() as nursery:
             listeners = await _listen(address)
-            await nursery.start(trio.serve_listeners, server.converse, listeners)
+            await nursery.start(trio.serve_listeners, converse, listeners)
             for listener in listeners:
                 announce(Address(*listener.socket.getsockname()[:2]), folder)
             task_status.started()
@@ -69,28 +69,22 @@ def announce(address: Address, folder: Path) -> None:
         )
 
 
-class _Server:
-    def __init__(self, shared: Shared) -> None:
-        self._shared = shared
-        self._connections = 0
-
-    async def converse(self, stream: trio.SocketStream) -> None:
-        try:
-            host = stream.socket.getpeername()[0]
-        except OSError:  # gone already
-            return
-        self._connections += 1
-        is_one_too_many = self._connections > MAX_CONNECTIONS
-        try:
-            async with open_line(stream, Role.SECONDARY, IDLE_SECONDS) as line:
-                if is_one_too_many:
-                    line.disconnect(Reason.INSUFFICIENT_RESOURCES)
-                else:
-                    await Session(self._shared, line, host).run()
-        except LineLost as error:
-            logger.info("%s: %s", host, error.strerror)
-        except Exception:
-            # One client must not take the server from all the others.
-            logger.exception("the connection from %s failed", host)
-        finally:
-            self._connections -= 1
+async def _converse(shared: Shared, stream: trio.SocketStream) -> None:
+    try:
+        host = stream.socket.getpeername()[0]
+    except OSError:  # gone already
+        return
+    shared.connections += 1
+    try:
+        async with open_line(stream, Role.SECONDARY, IDLE_SECONDS) as line:
+            if shared.connections > MAX_CONNECTIONS:
+                line.disconnect(Reason.INSUFFICIENT_RESOURCES)
+            else:
+                await Session(shared, line, host).run()
+    except LineLost as error:
+        logger.info("%s: %s", host, error.strerror)
+    except Exception:
+        # One client must not take the server from all the others.
+        logger.exception("the connection from %s failed", host)
+    finally:
+        shared.connections -= 1

@@ -9,26 +9,16 @@ import logging
 import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import trio
 
 from canfs import disk
-from canfs.ecma85 import errors, parameters
+from canfs.ecma85 import codes, errors, parameters
 from canfs.ecma85 import messages as m
 from canfs.ecma85.bookmarks import Bookmark, Bookmarks
-from canfs.ecma85.codes import (
-    Clash,
-    Diagnostic,
-    Lock,
-    Mode,
-    Model,
-    Reason,
-    Service,
-    Severity,
-    Wanted,
-)
+from canfs.ecma85.codes import Diagnostic, Lock, Mode, Model, Reason, Service, Severity, Wanted
 from canfs.ecma85.ends import Draft, End, Origin, using
 from canfs.ecma85.errors import LineLost, Refused
 from canfs.ecma85.filestore import Filestore, describe, refuse_if, supported
@@ -46,14 +36,15 @@ GREETING_SECONDS = 10.0
 _UNSUPPORTED = Reason.UNSUPPORTED_PARAMETER_TYPE
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shared:
     """What all of a server's sessions have in common."""
 
     name: str
     store: Filestore
     bookmarks: Bookmarks
-    locks: Locks
+    locks: Locks = field(default_factory=Locks)
+    connections: int = 0
 
 
 @dataclass
@@ -152,9 +143,9 @@ class Session:
         exists = await disk.run_blocking(
             self._store.check_creation, self._name, kept, request.clash
         )
-        if exists and request.clash is Clash.KEEP:
+        if exists and request.clash is codes.Clash.KEEP:
             return m.CreateResponse(diagnostics=_warning(Reason.EXISTING_FILE_KEPT))
-        self._promise = _Promise(kept, may_replace=request.clash is Clash.REPLACE)
+        self._promise = _Promise(kept, may_replace=request.clash is codes.Clash.REPLACE)
         return m.CreateResponse(diagnostics=_warning(Reason.EXISTING_FILE_REPLACED, exists))
 
     async def _release(self, request: m.Request) -> None:

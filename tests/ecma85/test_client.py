@@ -165,7 +165,7 @@ async def test_a_full_disk_is_told_and_leaves_nothing(copy, monkeypatch):
 
 @pytest.mark.parametrize("nameless_files", [True, False])
 async def test_the_state_folder_may_be_on_another_disk(copy, monkeypatch, nameless_files):
-    monkeypatch.setattr(install, "_move", lambda *arguments: False)
+    monkeypatch.setattr(install.Place, "_move", lambda *arguments: False)
     if not nameless_files:
         monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY)
     copy.target.chmod(0o640)
@@ -178,7 +178,7 @@ async def test_a_copy_that_a_crash_left_goes_at_the_next_start(rig, tmp_path, mo
     def crash(*arguments):
         raise RuntimeError
 
-    monkeypatch.setattr(install, "_move", lambda *arguments: False)
+    monkeypatch.setattr(install.Place, "_move", lambda *arguments: False)
     monkeypatch.setattr(install, "_remove", lambda *arguments: None)
     monkeypatch.setattr(install.Folder, "rename", crash)
     (tmp_path / "new").write_bytes(b"new")
