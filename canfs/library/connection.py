@@ -254,12 +254,12 @@ async def check_replaceable(connection: Connection, path: Path) -> bool:
     return entry is not None
 
 
-async def create_draft(connection: Connection, draft: str, path: Path) -> File:
-    """As `open(draft, "xb")`, but it may start as the server's copy of `path`.
+async def create_draft(connection: Connection, draft: str, basis: Path | None) -> File:
+    """As `open(draft, "xb")`, but it may start as the server's copy of `basis`, beside it.
 
     So only the bytes that have been written to it, and are safe, can be relied on.
     """
-    return await connection._open(split(draft), flags_of("xb"), path[-1])
+    return await connection._open(split(draft), flags_of("xb"), basis[-1] if basis else None)
 
 
 def pending_bytes(connection: Connection) -> int:

@@ -121,7 +121,6 @@ class _Upload:
         self._observer = observer
         self._choices = choices
         self._failures = Failures(observer)
-        self._replacing: set[Path] = set()
 
     async def run(self, top: _Item) -> None:
         plan = await disk.run_blocking(lambda: list(self._walk(top)))
@@ -177,14 +176,14 @@ class _Upload:
             if is_same and saved.get("sent") and saved["sent"] == await self._version(item.remote):
                 return
             replaces = await check_replaceable(self._connection, item.remote)
-            self._replacing = {item.remote} if replaces else set()
             self._observer.started(key)
             if self._choices.dry_run:
                 return
             if not is_same:
                 await self._drop_part(key)
             try:
-                part = await self._send(item.remote, snapshot, tally)
+                may_copy = replaces and not self._choices.force
+                part = await self._send(item.remote, snapshot, tally, may_copy)
             except BaseException as error:
                 if not (transfers.is_interruption(error) and self._journal.is_kept):
                     await self._drop_part(key)
@@ -204,10 +203,10 @@ class _Upload:
                 await discard(self._connection, saved["part"])
             self._journal.set(key, None)
 
-    async def _send(self, remote: Path, snapshot: _Snapshot, tally: Tally) -> str:
+    async def _send(self, remote: Path, snapshot: _Snapshot, tally: Tally, may_copy: bool) -> str:
         """Complete the temporary file for `remote` and return its path."""
         with naming(remote):
-            file, part, position = await self._open_part(remote, snapshot)
+            file, part, position = await self._open_part(remote, snapshot, may_copy)
             async with file:
                 tally.expect(snapshot.size - position)
                 taken = counted = 0
@@ -217,19 +216,19 @@ class _Upload:
                     if (safe := taken - pending_bytes(self._connection)) > counted:
                         tally.moved(safe - counted)
                         counted = safe
-                        self._note_part(remote, snapshot, part, position + safe)
+                        self._note_safe(join(remote), position + safe)
             tally.moved(taken - counted)
             await set_time(self._connection, part, snapshot.mtime_ns)
         return part
 
-    def _note_part(self, remote: Path, snapshot: _Snapshot, part: str, safe: int) -> None:
-        """Beyond `safe`, a part that is to replace a file may hold that file's bytes."""
-        limit = {"safe": safe} if remote in self._replacing else {}
-        noted = {"digest": snapshot.digest, "part": part} | limit
-        if noted != self._journal.get(join(remote)):
-            self._journal.set(join(remote), noted)
+    def _note_safe(self, key: str, safe: int) -> None:
+        """Beyond `safe`, a part that began as a copy of the old file may hold that file's bytes."""
+        if "safe" in (saved := self._journal.get(key)):
+            self._journal.set(key, saved | {"safe": safe})
 
-    async def _open_part(self, remote: Path, snapshot: _Snapshot) -> tuple[File, str, int]:
+    async def _open_part(
+        self, remote: Path, snapshot: _Snapshot, may_copy: bool
+    ) -> tuple[File, str, int]:
         """What an earlier run sent of this very content, or a new file; its path and size."""
         key = join(remote)
         saved = self._journal.get(key) or {}
@@ -243,9 +242,10 @@ class _Upload:
             await file.aclose()
             await self._drop_part(key)
         part = join(temporary_beside(remote))
-        self._note_part(remote, snapshot, part, 0)
+        basis, limit = (remote, {"safe": 0}) if may_copy else (None, {})
+        self._journal.set(key, {"digest": snapshot.digest, "part": part} | limit)
         try:
-            return await create_draft(self._connection, part, remote), part, 0
+            return await create_draft(self._connection, part, basis), part, 0
         except FileExistsError:  # another's, so not ours to resume or delete
             self._journal.set(key, None)
             raise os_error(errno.EAGAIN) from None

@@ -463,3 +463,55 @@ async def test_put_gives_a_file_its_time_where_the_server_can(tmp_path, autojump
     async with open_can0(Served(tmp_path / "usb")):
         await copy(upload, tmp_path / "F", "/")
     assert (tmp_path / "usb/F").stat().st_mtime == LONG_AGO
+
+
+async def upload_a_base(local, data):
+    """So that the next `put` may start from the server's copy of it."""
+    local.write_bytes(data)
+    async with canfs.connect("can0", max_load=100) as connection:
+        await upload(connection, str(local), "/", Watcher())
+    await trio.sleep(10)
+
+
+async def test_a_forced_put_rests_on_nothing(tmp_path, autojump_clock):
+    terminal = Terminal()
+    async with open_can0(terminal):
+        await upload_a_base(tmp_path / "F", OLD[:7000])
+        terminal.stick.put("F", EDITED[:7000], stamp=terminal.stick.find("F").stamp)
+        await copy(upload, tmp_path / "F", "/", force=True)
+    assert terminal.stick.tree() == {"F": OLD[:7000]}
+
+
+async def test_a_resumed_put_keeps_no_byte_of_the_file_it_replaces(tmp_path, autojump_clock):
+    local, terminal = tmp_path / "F", Terminal()
+    new = OLD[:3000] + NEW[3000:22_000] + OLD[22_000:]
+    async with open_can0(terminal):
+        await upload_a_base(local, OLD)
+        local.write_bytes(new)
+        await interrupted(upload, local, "/", after=4000)
+        assert [*map(len, terminal.stick.tree().values())] == [SIZE, SIZE]
+        terminal.stick.delete("F")
+        await interrupted(upload, local, "/", after=2000)
+        assert (await copy(upload, local, "/")).done < SIZE - 6000
+    assert terminal.stick.tree() == {"F": new}
+
+
+async def test_put_sends_only_what_changed_night_after_night(tmp_path, autojump_clock):
+    logs = {f"TLG0000{n}.BIN": random.Random(n).randbytes(40_000) for n in range(5)}
+    nights = [
+        (bytes, 1.05),
+        (lambda data: data + NEW[:2000], 0.1),
+        (lambda data: data[:20_000] + b"8 bytes!" + data[20_008:], 0.1),
+        (bytes, 0.05),
+    ]
+    terminal = Terminal("v3")
+    async with open_can0(terminal) as rig:
+        for change, budget in nights:
+            logs, frames = {name: change(data) for name, data in logs.items()}, rig.bus.frames
+            for name, data in logs.items():
+                (tmp_path / name).write_bytes(data)
+            async with canfs.connect("can0", max_load=100) as connection:
+                await upload(connection, f"{tmp_path}/.", "/", Watcher())
+            assert rig.bus.frames - frames <= budget * sum(map(len, logs.values())) / 7
+            assert terminal.stick.tree() == logs
+            await trio.sleep(10)
