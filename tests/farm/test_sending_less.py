@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import shutil
 
 import pytest
 import trio
@@ -316,3 +317,36 @@ async def test_a_temporary_file_that_gets_another_name_is_whole(autojump_clock, 
         await sh.cp("DATA.BIN", OLD[:100])
         await sh.deliver()
         assert (tractor.stick.get("FIRST.TXT"), tractor.stick.get("DATA.BIN")) == (GROWN, OLD[:100])
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+async def test_a_base_does_not_outlast_a_power_cut_at_both_ends(autojump_clock, farm, shortcuts):
+    """FAT stamps a file at Close, so overwritten bytes can lie under the old size and stamp."""
+    crashed = farm.home.with_name("crashed")
+
+    def cut_the_power(request, answer):
+        if request.command == "write" and tractor.stick.get("DATA.BIN") != OLD:
+            tractor.after = None
+            shutil.copytree(farm.home, crashed)
+        return answer
+
+    async with with_a_base(farm, False, "cp") as (_, tractor):
+        stamp = tractor.stick.find("DATA.BIN").stamp
+    tractor.after = cut_the_power
+    async with farm.mount(shortcuts=shortcuts) as sh:
+        await sh.cp("DATA.BIN", edited(OLD, where=0), os.O_WRONLY)
+    tractor.stick.find("DATA.BIN").stamp, farm.home = stamp, crashed
+    await farm.next_day()
+    async with farm.mount() as sh:
+        await resend(sh, tractor, "cp", GROWN)
+
+
+async def test_what_has_to_be_sent_after_all_does_not_count_as_saved(autojump_clock, farm):
+    async with with_a_base(farm, False, "cp") as (sh, tractor):
+        async with sh.open("DATA.BIN", REPLACE) as file:
+            await file.write(0, OLD[:11_000])
+            await trio.sleep(3)
+        assert tractor.stick.get("DATA.BIN") == OLD[:11_000]
+        assert sh.fs.saved_bytes == 0
+        sent = await resend(sh, tractor, "cp", GROWN)
+        assert sh.fs.saved_bytes == pytest.approx(len(GROWN) - sent, abs=2)

@@ -38,6 +38,8 @@ class KnownContent:
         self._stamp = record.entry.stamp if record and record.entry and not record.span else None
         """On which the token rests. None if we have only just written the file ourselves."""
         self._is_private = False
+        self._on_record = record.cached.token if record and record.cached else None
+        """The token that the next mount would find, were the power to fail now."""
 
     def is_worthwhile_for(self, basis: Place | None) -> bool:
         medium = self._medium
@@ -79,6 +81,8 @@ class KnownContent:
     async def needed(self, offset: int, data: bytes, end: int) -> list[range]:
         """The parts of `data` that have to be sent to a file that ends at `end`."""
         old = b""
+        if offset < end:
+            await self._retire()
         if self.token and offset < end:
             old, _ = await self._medium.cache.get(self.token, offset, min(len(data), end - offset))
         parts = differing(data, old)
@@ -98,6 +102,7 @@ class KnownContent:
                 self.token = None
 
     async def cut(self, size: int) -> None:
+        await self._retire()
         if self.token:
             self.token = await self._medium.cache.reissue(self.token, [range(size)] if size else [])
             self._stamp, self._is_private = self._stamp if size else None, True
@@ -110,6 +115,14 @@ class KnownContent:
         if self.token and self._is_private:
             return await self._medium.cache.reissue(self.token)
         return self.token
+
+    async def _retire(self) -> None:
+        """FAT stamps a file at Close, so a power cut can leave new bytes under the old stamp."""
+        cache, old, self._on_record = self._medium.cache, self._on_record, None
+        if old and old != self.token:
+            await cache.reissue(old, [], synced=True)
+        if old and self.token:
+            self.token, self._is_private = await cache.reissue(self.token, synced=True), True
 
     async def _stamps_move(self, offset: int, byte: bytes) -> bool:
         """Whether an edit would have shown. To find out, write a byte that is due anyway."""

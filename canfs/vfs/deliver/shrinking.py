@@ -39,6 +39,8 @@ async def shrink(head: Head, temporaries: Temporaries, *, expendable: bool) -> N
     except OSError as error:
         if error.errno != errno.EOPNOTSUPP:  # or else the server restarted as a plain one
             raise
+    if expendable:  # what was held back is sent after all
+        head.medium.saved_bytes = max(0, head.medium.saved_bytes - head.size)
     await head.store.commit(head.place.path)
     try:
         await _replace_by_copy(head, temporaries)

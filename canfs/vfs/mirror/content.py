@@ -96,8 +96,13 @@ class ContentCache:
             await self.give_way()
         return bool(kept)
 
-    async def reissue(self, token: int, keep: Sequence[range] = (range(MAX_FILE_SIZE),)) -> int:
-        """A new token for those parts of `token`'s bytes. The old one leads to nothing."""
+    async def reissue(
+        self, token: int, keep: Sequence[range] = (range(MAX_FILE_SIZE),), *, synced: bool = False
+    ) -> int:
+        """A new token for those parts of `token`'s bytes. The old one leads to nothing.
+
+        If `synced`, not even after a power cut.
+        """
         new = new_token()
 
         def move(db: sqlite3.Connection) -> None:
@@ -109,7 +114,13 @@ class ContentCache:
             if not keep:
                 db.execute("DELETE FROM files WHERE token = ?", (new,))
 
-        await self._database.run(move)
+        def move_and_sync(db: sqlite3.Connection) -> None:
+            db.execute("PRAGMA synchronous = FULL")
+            move(db)
+            db.commit()
+            db.execute("PRAGMA synchronous = NORMAL")
+
+        await self._database.run(move_and_sync if synced else move)
         return new
 
     async def clone(self, token: int) -> int:
