@@ -9,6 +9,7 @@ from canfs.vfs.contents import Contents
 from canfs.vfs.deliver.delivery import Delivery
 from canfs.vfs.interface import Metadata, Stat
 from canfs.vfs.medium import Medium
+from canfs.vfs.mirror.clock import PROMPT
 from canfs.vfs.names import is_throwaway, is_within, original_of
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot
 from canfs.vfs.pending.orphan import Orphan
@@ -156,7 +157,8 @@ class Tree:
         changes = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
         # A cached miss will do, because creating tells whether there was a file.
         is_log = self._queue.durable and flags & os.O_APPEND
-        fresh = (fresh or self.view.peek(path).stat is not None) and not is_log
+        fresh = fresh or self.view.peek(path).stat is not None
+        fresh &= not (is_log or self._is_our_draft(path))
         found = await self._look(path, fresh=fresh, exact=not changes)
         if found.stat is None and not flags & os.O_CREAT:
             raise os_error(errno.ENOENT, path)
@@ -182,6 +184,11 @@ class Tree:
             self.close(node, flags)
             raise
         return node
+
+    def _is_our_draft(self, path: Path) -> bool:
+        """Such as rsync's, which it opens again to set the mode. Nobody else knows of it."""
+        record = self.medium.mirror.record(self.key(path))
+        return bool(record and record.is_ours and record.age < PROMPT and is_throwaway(path[-1]))
 
     async def _create(self, node: Node, flags: int, new: Metadata, basis: str | None) -> None:
         exclusive = bool(flags & (os.O_EXCL | os.O_TRUNC))
