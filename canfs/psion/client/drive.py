@@ -3,6 +3,7 @@
 import builtins
 import errno
 import logging
+import zlib
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -69,7 +70,7 @@ class RemoteDrive:
         self.gone = False
         self.volume = Volume(
             name=drive.letter,
-            identity=f"psion-{service.variant.value}-{drive.serial:08X}/{drive.letter}",
+            identity=f"psion-{service.variant.value}-{_serial(drive):08X}/{drive.letter}",
             case_sensitive=False,
             read_only=drive.read_only,
             removable=drive.removable,
@@ -347,6 +348,13 @@ class RemoteDrive:
 
     def _gone_error(self) -> VolumeGone:
         return VolumeGone(f"drive {self._drive.letter}: was removed or changed; put it back")
+
+
+def _serial(drive: Drive) -> int:
+    """A SIBO card has none, so its label and size stand in."""
+    if drive.serial or not drive.removable:
+        return drive.serial
+    return zlib.crc32(f"{drive.total} {drive.label}".encode(errors="backslashreplace"))
 
 
 def _marks(drive: Drive) -> tuple[object, ...]:

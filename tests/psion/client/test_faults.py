@@ -238,7 +238,9 @@ async def test_nothing_reaches_another_card(autojump_clock, rig, card):
     with pytest.raises(VolumeGone):
         await card.empty(A)
     assert other.files == {"A": b"other"}
-    assert await get(await rig.client.store(rig.device.slot), A) == b"other"
+    now = await rig.client.store(rig.device.slot)
+    assert await get(now, A) == b"other"
+    assert now.volume.identity != card.volume.identity  # or a later run would take it for the first
 
 
 @pytest.mark.parametrize(
