@@ -1,6 +1,7 @@
 """A medium as programs see it: what the store has, with the pending changes laid over it."""
 
 import errno
+import functools
 import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -11,6 +12,7 @@ import trio
 from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
 from canfs.vfs.interface import Stat
 from canfs.vfs.medium import Medium
+from canfs.vfs.mirror.entries import MAX_ENTRIES
 from canfs.vfs.mirror.holdings import Unknown
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Node, Spot
@@ -57,17 +59,17 @@ class View:
         """Ask the store unless we know better. With `exact`, a spool waits like a plain mount."""
 
         async def ask() -> None:
-            for step in (mirror.tell_apart, lambda place: mirror.find(place, fresh=fresh)):
-                node, origin = self._trace(path)
-                if origin and not (node and node.changes):
-                    await step(origin)
+            node, origin = self._trace(path)
+            if origin and not (node and node.changes):
+                await mirror.find(origin, fresh=fresh)
 
         mirror = self._medium.mirror
+        await self._tell_apart(path, exact=exact)
         node, origin = self._trace(path)
         if origin and origin.key and not (node and node.changes):
             record = mirror.record(origin.key)
-            familiar = record and record.entry and (record.is_ours or record.entry.is_dir)
-            answered = await self.consult(ask, hasty=bool(familiar) and not exact)
+            familiar = bool(record and record.is_familiar)
+            answered = await self.consult(ask, hasty=familiar and not exact)
             if answered and not self.peek(path).known:
                 raise Interrupted
         return self.peek(path)
@@ -173,6 +175,22 @@ class View:
         if not answered:
             self._hasty_until = trio.current_time() + _NO_MORE_PATIENCE
         return answered
+
+    async def _tell_apart(self, path: Path, *, exact: bool) -> None:
+        """A second spelling of a name may be another file's, which only a listing shows."""
+        mirror, folder = self._medium.mirror, self._trace(path[:-1])[1]
+        if not (path and folder):
+            return
+        place = mirror.locate(path[-1:], folder)
+        record = mirror.record(place.key)
+        if not (record and record.entry) or place.path[-1] == record.entry.name:
+            return
+        known = mirror.folder(folder.key)
+        if place.name != record.spelling and place.name not in known.respellings:
+            hasty = record.is_familiar and not exact
+            ask = functools.partial(mirror.glance, folder, MAX_ENTRIES)
+            if known.is_fresh or await self.consult(ask, hasty=hasty):
+                known.respellings.add(place.name)
 
     async def _steadily(self, ask: Callable[[], Awaitable[object]]) -> None:
         """Ask again if delivery moved a folder meanwhile."""

@@ -55,6 +55,8 @@ class RemoteFile:
 
     def __init__(self, session: Session, path: Path, encoded: bytes) -> None:
         self.path = path
+        self.spellings = {path}
+        """The paths that have been checked against this one."""
         self.handle = Handle(encoded)
         self.is_writer = False
         self._session = session

@@ -157,6 +157,7 @@ class RemoteVolume:
         if not size or offset >= MAX_FILE_SIZE:
             await trio.lowlevel.checkpoint()
             return b""
+        await self._mind_twins(path)
         return await self._run(
             path, lambda: self._file(path).read(offset, size), bulk=size >= _BULK
         )
@@ -225,6 +226,7 @@ class RemoteVolume:
             start = min(offset + len(found) * block_size, MAX_FILE_SIZE)
             return await self._file(path).digests(start, block_size, count - len(found))
 
+        await self._mind_twins(path)
         while len(found) < count and (more := await self._run(path, job, bulk=bool(found))):
             found += more
         return found
@@ -358,7 +360,9 @@ class RemoteVolume:
             await self.tenancy.report(in_use=True)
             return result
 
-        return await self._change(path, job, bulk=bulk)
+        guard = self._guard()
+        await self._mind_twins(path)
+        return await self._change(path, job, bulk=bulk, guard=guard)
 
     async def _relocate(
         self,
@@ -407,6 +411,16 @@ class RemoteVolume:
             raise Refused(dated.error)
         stamp = None if dated.error else decode_stamp(dated.date, dated.time)
         return make_entry(path[-1], found.attributes, found.size, stamp)
+
+    async def _mind_twins(self, path: Path) -> None:
+        """Two spellings share a handle only once a listing has shown that they are one file."""
+        file = self._files.get(self._naming.path_key(path))
+        if file and path not in file.spellings:
+            for depth, (name, other) in enumerate(zip(path, file.path, strict=True)):
+                if name != other:
+                    with suppress(PartlyListed, PermissionError):
+                        await self.list(path[:depth])
+            file.spellings.add(path)
 
     async def _tell_apart(self, folder: Path, entries: builtins.list[Entry]) -> None:
         """Give twins a handle each, and fail if the server takes both names for one of them."""

@@ -74,12 +74,22 @@ def _upgrade(db: sqlite3.Connection) -> None:
                 entry = Entry(path[-1] if path else "", is_dir, max(size, 0), stamp)
                 record = Record(entry, kept=Metadata(*kept), spelling=spelling, in_doubt=size < 0)
                 unsaved.rows[path] = path, record, False
+            _mark_folded(unsaved.rows)
             _write(db, _statements(unsaved))
             db.execute("INSERT OR IGNORE INTO primaries VALUES (?, NULL)", (volume,))
     except (ValueError, TypeError) as error:
         raise Damaged("unreadable record") from error
     db.execute("DROP TABLE records")
     db.execute("DROP TABLE volumes")
+
+
+def _mark_folded(rows: dict[Path, Row | None]) -> None:
+    for path in [*rows]:
+        for depth in range(1, len(path) + 1):
+            if not "".join(above := path[:depth]).isascii():
+                folder = Record(Entry(above[-1], True, 0, None), unstamped=True)
+                rows[above] = row = rows.get(above) or (above, folder, False)
+                row[1].folded = True
 
 
 FORMAT = Format(
@@ -210,16 +220,17 @@ def encode_row(row: Row) -> list[Any]:
         record.spelling,
         cached and [cached.token, cached.size, cached.current and not unsure],
         sample and [sample.offset, sample.data.hex()],
+        *["folded"] * record.folded,
     ]
 
 
 def decode_row(path: list[str], values: list[Any]) -> Row:
-    entry, listed, in_doubt, unsettled, kept, ctime_ns, spelling, cached, sample = values
+    entry, listed, in_doubt, unsettled, kept, ctime_ns, spelling, cached, sample, *marks = values
     if not all(isinstance(n, int | None) for n in (*entry[1:], *kept, ctime_ns)):
         raise ValueError(values)
     record = Record(Entry(*entry), ctime_ns=ctime_ns, spelling=spelling)
     record.kept = NOTHING if kept == [None] * 4 else Metadata(*kept)
-    record.in_doubt, record.unstamped = in_doubt, unsettled
+    record.in_doubt, record.unstamped, record.folded = in_doubt, unsettled, "folded" in marks
     record.cached = cached and Cached(*cached)
     record.sample = sample and Sample(sample[0], bytes.fromhex(sample[1]))
     return tuple(path), record, listed

@@ -108,15 +108,6 @@ class Mirror(Holdings):
         except Unknown:
             raise Interrupted from None
 
-    async def tell_apart(self, place: Place) -> None:
-        """A second spelling of a name may be another file's, which only a listing shows."""
-        record = self.record(place.key)
-        respelled = record and record.entry and place.path[-1:] != (record.entry.name,)
-        if place.key and record and respelled and place.name != record.spelling:
-            folder = self.folder(place.key[:-1])
-            if not folder.listed:
-                await self.glance(place.parent, MAX_ENTRIES)
-
     async def find_all(self, place: Place) -> None:
         folder = self.folder(place.key)
         async with folder.listing:
@@ -178,8 +169,14 @@ class Mirror(Holdings):
 
     async def _ask(self, place: Place, folder: Folder) -> Entry | None:
         asked, entry = next(self.order), None
-        with suppress(FileNotFoundError, NotADirectoryError):
+        try:
             entry = self.normalised(await self.store.stat(place.path))
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except OSError as error:
+            if error.errno == errno.EINVAL:
+                place.require_holdable()  # we can tell a name that is too long, and it cannot
+            raise
         self._accept(place.parent, [entry] if entry else [])
         known = record.entry if (record := self.record(place.key)) else None
         if known and entry:

@@ -227,7 +227,7 @@ def landmarks(mirror: Mirror, busy: Collection[Path], moving: Collection[Path]) 
 def _is_still(mirror: Mirror, key: Path, busy: Collection[Path]) -> bool:
     record = mirror.record(key)
     ours = any(is_within(key, each) for each in busy)
-    return not (ours or mirror.is_changing(key) or (record and record.in_doubt))
+    return not (ours or mirror.is_changing(key) or (record and (record.in_doubt or record.folded)))
 
 
 async def _read(store: Store, path: Path, offset: int, size: int) -> bytes | None:

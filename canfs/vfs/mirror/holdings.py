@@ -15,7 +15,7 @@ from canfs.tasks import Signal
 from canfs.vfs.interface import NOTHING, Metadata, Stat
 from canfs.vfs.mirror.catalog import LATER, SOON, Catalog, Label, Row
 from canfs.vfs.mirror.clock import PROMPT, Clock, Span, same_version
-from canfs.vfs.mirror.records import Burst, Cached, Folder, Record, Sample
+from canfs.vfs.mirror.records import Burst, Cached, Folder, Record, Sample, folded_name
 from canfs.vfs.names import Names, Place
 
 ROOT = Place((), ())
@@ -93,21 +93,39 @@ class Holdings:
         """Where a program's path leads. A listed name that only its exact spelling reaches wins."""
         for name in path:
             stored, key, refusal = self.names.spell(name)
-            if (exact := self.record((*folder.key, _EXACTLY + name))) and exact.entry:
-                stored, key, refusal = name, _EXACTLY + name, None
+            if twin := self._twin(folder.key, name, key):
+                stored, key, refusal = twin, _EXACTLY + twin, None
             folder = Place((*folder.path, stored), (*folder.key, key), name, refusal)
         return folder
 
     def by_key(self, folder: Path, entries: list[Entry]) -> dict[str, Entry]:
         """A listing under the keys that `locate` gives, once it has been heard."""
         keyed: dict[str, Entry] = {}
-        for entry in sorted(entries, key=lambda entry: entry.name):
+
+        def is_newcomer(name: str) -> bool:
+            """The twin that was known first keeps its key, which a change under way may hold."""
+            return self._name_at((*folder, self.names.listed_key(name))) != name
+
+        for entry in sorted(entries, key=lambda entry: (is_newcomer(entry.name), entry.name)):
             keyed[self._listed_key(folder, entry.name, keyed)] = entry
         return keyed
 
+    def _twin(self, folder: Path, name: str, key: str) -> str | None:
+        """The name with an exact key that this one means. Unlisted, it means the first twin."""
+        if self._name_at((*folder, _EXACTLY + name)):
+            return name
+        first = self._folders[folder].first_twins.get(key) if folder in self._folders else None
+        if first and self._name_at((*folder, key)) != name:
+            return self._name_at((*folder, _EXACTLY + first))
+        return None
+
+    def _name_at(self, key: Path) -> str | None:
+        record = self.record(key)
+        return record.entry.name if record and record.entry else None
+
     def _listed_key(self, folder: Path, name: str, taken: Container[str]) -> str:
-        key, exact = self.names.listed_key(name), self.record((*folder, _EXACTLY + name))
-        is_twin = key in taken or (exact and exact.entry)
+        key = self.names.listed_key(name)
+        is_twin = key in taken or self._name_at((*folder, _EXACTLY + name))
         return _EXACTLY + name if is_twin or self.names.spell(name)[1] != key else key
 
     # Answers
@@ -160,8 +178,11 @@ class Holdings:
                 mtime_ns = max(self.seen_since_ns, time.time_ns() // _HOUR_NS * _HOUR_NS)
         if mode is not None and entry.read_only and mode & 0o200:
             mode &= ~0o222
+        spelling_is_taken = record.spelling and self._name_at(
+            (*key[:-1], _EXACTLY + record.spelling)
+        )
         return Stat(
-            name=record.spelling or entry.name,
+            name=entry.name if spelling_is_taken else record.spelling or entry.name,
             is_dir=entry.is_dir,
             size=entry.size,
             mtime_ns=mtime_ns,
@@ -206,6 +227,8 @@ class Holdings:
 
     def hear(self, place: Place, entry: Entry | None, asked: int) -> Entry | None:
         """Take in an answer, unless we know better by now. Returns what holds."""
+        if entry and not "".join(place.key).isascii():
+            self._unfold(place)
         record, now = self.record(place.key), trio.current_time()
         if self.is_changing(place.key) or (record and record.order > asked):
             return record.entry if record else entry
@@ -235,14 +258,19 @@ class Holdings:
             return
         known = self.folder(folder.key)
         known.likely_size = len(entries) if whole else max(known.likely_size, 2 * len(entries))
-        children = self.by_key(folder.key, entries)
+        children, first_twins = self.by_key(folder.key, entries), dict[str, str]()
         for name, entry in children.items():
-            self.namings += name.startswith(_EXACTLY) and name not in known.records
+            if name.startswith(_EXACTLY):
+                self.namings += not self._name_at((*folder.key, name))
+                shared = self.names.listed_key(entry.name)
+                first = children[shared].name if shared in children else entry.name
+                first_twins[shared] = min(entry.name, first_twins.get(shared, first))
             self.hear(Place((*folder.path, entry.name), (*folder.key, name)), entry, asked)
         if whole:
             for name in known.records.keys() - children.keys():
                 self.hear(Place((*folder.path, name), (*folder.key, name)), None, asked)
             self._require_folder(folder)
+            known.first_twins = first_twins
             known.likely_size, was_listed = len(entries), known.listed
             known.mark_listed()
             if not was_listed:
@@ -356,19 +384,13 @@ class Holdings:
         self._touch(place.key[:-1], time_ns)
 
     def moved(self, source: Place, target: Place, entry: Entry, time_ns: int) -> None:
-        depth = len(source.key)
-        folders = {target.key + key[depth:]: self._folders[key] for key in self._below(source.key)}
+        folders = self._folders_if_moved(source.key, target.key)
         record = next(iter(self._take(source.key)), Record(None))
         self._put(source, Record(None, trio.current_time(), order=next(self.order)))
         self.label.free += sum(r.entry.size for r in self._take(target.key)[:1] if r.entry)
         record.entry = replace(record.entry or entry, name=target.path[-1])
         record.spelling, record.ctime_ns, record.order = target.name, time_ns, next(self.order)
-        self._put(target, record)
-        self._folders |= folders
-        for key, each, _ in self.walk(target.key):
-            if each.span or each.unstamped:
-                self._await_stamp(key)
-        self._save_below(target.key)
+        self._graft(target, record, folders)
         for parent in {source.key[:-1], target.key[:-1]}:
             self._touch(parent, time_ns)
 
@@ -420,6 +442,31 @@ class Holdings:
             ours = new.is_dir or record.in_doubt
             record.kept = replace(record.kept, mtime_ns=None) if ours else NOTHING
             record.ctime_ns = record.sample = None
+
+    def _unfold(self, place: Place) -> None:
+        """The store has this name, so what was kept under its folded form is for it."""
+        if not place.key:
+            return
+        self._unfold(place.parent)
+        old = (*place.key[:-1], self.names.listed_key(folded_name(place.path[-1])))
+        if (record := self.record(old)) and record.entry and record.folded:
+            record.folded = False
+            if not self._name_at(place.key):
+                folders = self._folders_if_moved(old, place.key)
+                self._take(old)
+                record.entry = replace(record.entry, name=place.path[-1])
+                self._graft(place, record, folders)
+
+    def _folders_if_moved(self, source: Path, target: Path) -> dict[Path, Folder]:
+        return {target + key[len(source) :]: self._folders[key] for key in self._below(source)}
+
+    def _graft(self, place: Place, record: Record, folders: dict[Path, Folder]) -> None:
+        self._put(place, record)
+        self._folders |= folders
+        for key, each, _ in self.walk(place.key):
+            if each.span or each.unstamped:
+                self._await_stamp(key)
+        self._save_below(place.key)
 
     def _is_folder(self, place: Place) -> bool:
         record = self.record(place.key)

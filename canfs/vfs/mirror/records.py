@@ -59,6 +59,8 @@ class Record:
     """A change of ours failed half-way, so `entry` may be wrong."""
     cached: Cached | None = None
     sample: Sample | None = None
+    folded: bool = False
+    """Its path is only known by `folded_name`s, which an older server may not take for it."""
     visited: bool = False
 
     @property
@@ -69,6 +71,16 @@ class Record:
     def is_ours(self) -> bool:
         """Whether we changed it last."""
         return self.ctime_ns is not None
+
+    @property
+    def is_familiar(self) -> bool:
+        """Whether a spool would rather go by this than wait long for the server."""
+        return bool(self.entry and (self.is_ours or self.entry.is_dir))
+
+
+def folded_name(name: str) -> str:
+    """As version 1 of the catalog kept a name: with every letter in upper case."""
+    return "".join(c.upper() if c.upper().lower() == c else c for c in name)
 
 
 class Burst:
@@ -94,6 +106,10 @@ class Folder:
         self.listed = False
         """Whether `records` held every name when it was last looked at."""
         self.listed_at = -math.inf
+        self.first_twins: dict[str, str] = {}
+        """By their shared key, the first of each set of names that differ only in case."""
+        self.respellings: set[str] = set()
+        """Names that a listing has shown to be no file's own, but another spelling of one."""
         self.likely_size = 0
         self.lookups = Burst()
         self.misses = Burst()

@@ -158,6 +158,14 @@ async def test_names_that_differ_in_case_each_keep_their_content(autojump_clock,
         assert tree_of(tmp_path / "E") == {"A.TXT": b"Lower!"}
 
 
+async def test_twins_share_no_handle_before_a_listing(autojump_clock, tmp_path):
+    make(tmp_path, {"D/A": b"1", "D/a": b"2", "d/A": b"3"})
+    async with open_rig(Served(tmp_path)) as rig:
+        store = await rig.client.store()
+        paths = [("D", "a"), ("D", "A"), ("d", "A")]
+        assert [await store.read(path, 0, 9) for path in paths] == [b"2", b"1", b"3"]
+
+
 async def test_twins_that_the_server_takes_for_one_fail_the_listing(autojump_clock):
     async with open_rig(Terminal(files={"A": b"1"})) as rig:
         rig.terminal.listing_hook = lambda path, entries: [*entries, Listed(b"a", size=2)]
