@@ -134,8 +134,10 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def rm_file(self, path: str) -> None:
         self._do(Connection.delete, path)
 
-    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        if self.info(path1)["type"] == "directory":
+    def cp_file(self, path1: str, path2: str, plan: Any = None, **_: Any) -> None:
+        if plan is not None:  # `mv` only asks what `copy` would put where
+            plan[path1] = self._strip_protocol(path2)
+        elif self.info(path1)["type"] == "directory":
             self.makedirs(path2, exist_ok=True)
         else:
             self._creating(path2, lambda: self._do(Connection.copy, path1, path2, replace=True))
@@ -143,13 +145,43 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def mv(
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
-        """A rename where that will do. fsspec would copy and delete."""
-        is_plain = all(isinstance(p, str) and not has_magic(p) for p in (path1, path2))
-        if is_plain and not maxdepth and not path2.endswith("/") and not self.isdir(path2):
-            self.info(path1)
-            self._creating(path2, lambda: self._do(Connection.move, path1, path2, replace=True))
-        else:
-            super().mv(path1, path2, recursive, maxdepth)
+        """Only ever renames. fsspec would copy, and then delete even what it had not copied."""
+        if isinstance(path1, list) and isinstance(path2, list):
+            for source, target in list(zip(path1, path2, strict=True)):
+                self._rename(source, target)
+            return
+        path1, path2 = path1 if isinstance(path1, list) else os.fspath(path1), os.fspath(path2)
+        if isinstance(path1, str) and not has_magic(path1) and not maxdepth:
+            recursive, goes_into = True, path2.endswith("/") or self.isdir(path2)
+            if not goes_into or self._folded(path1) == self._folded(path2):
+                self._rename(path1, path2)
+                return
+        plan: dict[str, str] = {}
+        self.copy(path1, path2, recursive, maxdepth, on_error="raise", plan=plan)
+        self._move_all(plan)
+
+    def _move_all(self, plan: dict[str, str]) -> None:
+        taken = set(map(self._folded, plan))
+        for target in plan.values():
+            if self._folded(target) in taken:
+                raise OSError(errno.EEXIST, "would replace one of the files to move", target)
+            taken.add(self._folded(target))
+        folders = [path for path in plan if self.info(path)["type"] == "directory"]
+        for source, target in plan.items():
+            if source in folders:
+                self.makedirs(target, exist_ok=True)
+            else:
+                self._rename(source, target)
+        for folder in sorted(folders, reverse=True):
+            if not self.ls(folder):
+                self.rm_file(folder)
+
+    def _rename(self, source: str, target: str) -> None:
+        self.info(source)
+        self._creating(target, lambda: self._do(Connection.move, source, target, replace=True))
+
+    def _folded(self, path: str) -> str:
+        return str(self._strip_protocol(path)).casefold()
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
         self._check_new(path, mode)

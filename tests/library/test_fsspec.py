@@ -85,6 +85,30 @@ def test_a_move_is_a_rename(fs, terminal):
     assert (terminal.stick.find("OLD/D"), terminal.stick.find("D")) == (folder, None)
 
 
+@pytest.mark.parametrize(
+    ("source", "target", "how", "after"),
+    [
+        ("D", "d", {"recursive": True}, ["/d/A.CSV", "/d/E/B.CSV"]),
+        ("D", "D/", {"recursive": True}, ["/D/A.CSV", "/D/E/B.CSV"]),
+        ("D", "D/E", {"recursive": True}, ["/D/E/D/A.CSV", "/D/E/D/E/B.CSV"]),
+        ("D", "N/", {"recursive": True, "maxdepth": 1}, ["/D/E/B.CSV", "/N/A.CSV"]),
+        ("D/E", "/", {}, ["/D/A.CSV", "/E/B.CSV"]),
+        ("D/*.CSV", "N/", {}, ["/D/E/B.CSV", "/N/A.CSV"]),
+        (["D/A.CSV", "D/E"], ["A", "F"], {}, ["/A", "/F/B.CSV"]),
+    ],
+)
+def test_a_move_loses_no_file(source, target, how, after, fs):
+    fs.mv(source, target, **how)
+    assert fs.find("/") == after
+
+
+def test_namesakes_are_not_moved_onto_each_other(fs, terminal):
+    terminal.stick.put("D/E/A.CSV", b"other")
+    with pytest.raises(FileExistsError):
+        fs.mv(["D/A.CSV", "D/E/A.CSV"], "N/")
+    assert fs.find("/") == ["/D/A.CSV", "/D/E/A.CSV", "/D/E/B.CSV"]
+
+
 def test_closing_saves_what_was_left_open(fs, terminal):
     forgotten = fs.open("F", "w")
     forgotten.write("row")
