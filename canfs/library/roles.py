@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import pathlib
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import wraps
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec
 
 import trio
 
@@ -18,8 +19,39 @@ if TYPE_CHECKING:
     import can
 
 Folder = str | os.PathLike[str]
+Params = ParamSpec("Params")
+_Connecting = AbstractAsyncContextManager[Connection]
+_USE_FSSPEC = "from plain or asyncio code use fsspec.filesystem('canfs', bus=...)"
 
 
+class _AsyncOnly:
+    """A context manager that tells a plain `with` what to use."""
+
+    def __init__(self, inner: _Connecting) -> None:
+        self._inner = inner
+
+    async def __aenter__(self) -> Connection:
+        return await self._inner.__aenter__()
+
+    async def __aexit__(self, *failure: Any) -> bool | None:
+        return await self._inner.__aexit__(*failure)
+
+    def __enter__(self) -> NoReturn:
+        raise TypeError(f"canfs.connect needs 'async with', under trio.run; {_USE_FSSPEC}")
+
+    def __exit__(self, *failure: object) -> None:
+        """Never reached, but Python looks for it before it calls `__enter__`."""
+
+
+def _async_only(function: Callable[Params, _Connecting]) -> Callable[Params, _Connecting]:
+    @wraps(function)
+    def wrapper(*arguments: Params.args, **keywords: Params.kwargs) -> _Connecting:
+        return _AsyncOnly(function(*arguments, **keywords))
+
+    return wrapper
+
+
+@_async_only
 @asynccontextmanager
 async def connect(
     bus: str | can.BusABC,
@@ -41,7 +73,7 @@ async def connect(
     The keywords are the command line's options. Raises `ConnectionError`, saying why, if the bus
     cannot be opened or no server answers within 8 s. A `can.BusABC` is left open.
     """
-    _require_trio("connect", "from plain or asyncio code use fsspec.filesystem('canfs', bus=...)")
+    _require_trio("connect", _USE_FSSPEC)
     options = backends.ClientOptions(
         server=server,
         timeout=timeout,

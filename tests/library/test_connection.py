@@ -222,6 +222,11 @@ async def test_a_mode_that_reads_text_is_refused_before_it_does_harm(mode, autoj
         assert await connection.read("/F") == b"old"
 
 
+def test_connect_in_a_plain_with_says_what_to_use():
+    with pytest.raises(TypeError, match=r"async with.*fsspec"), canfs.connect("can0"):
+        pass
+
+
 def test_connect_under_asyncio_says_what_to_use():
     async def main():
         async with canfs.connect("can0"):
