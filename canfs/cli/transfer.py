@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -41,7 +41,7 @@ Examples:
   canfs get can0 /TASKDATA/TASKDATA.XML - | less"""
 )
 @options.bus_argument
-@click.argument("remotes", nargs=-1, required=True, metavar="REMOTE...", type=toolbox.REMOTE)
+@click.argument("remotes", nargs=-1, metavar="REMOTE...", type=toolbox.REMOTE)
 @click.argument("local", type=click.Path(readable=False))
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: skip and resume nothing.")
 @options.append_only_flag
@@ -53,10 +53,12 @@ def get(bus: str, remotes: tuple[str, ...], local: str, **flags: Any) -> None:
     holds. A LOCAL of - is standard output. Within a folder, files whose size and time have not
     changed are skipped. After an interruption, the same command goes on where it stopped.
     """
+    if not remotes:  # click gives a lone path to LOCAL, and would ask for REMOTE
+        click.get_current_context().fail("missing argument 'LOCAL'; the current folder is '.'")
     if not local:
         click.get_current_context().fail("LOCAL is empty; the current folder is '.'")
     if local == _STANDARD_STREAM:
-        flags["quiet"] |= sys.stdout.isatty()
+        flags["quiet"] |= _standard(sys.stdout, "output").isatty()
         _transfer(bus, flags, stream, remotes, _write_out, resumes=False)
         return
     os.stat(os.path.dirname(os.path.abspath(local)))  # no need to find a server to say this
@@ -74,9 +76,7 @@ Examples:
   date | canfs put can0 - /STAMP.TXT"""
 )
 @options.bus_argument
-@click.argument(
-    "sources", nargs=-1, required=True, metavar="LOCAL...", type=click.Path(readable=False)
-)
+@click.argument("sources", nargs=-1, metavar="LOCAL...", type=click.Path(readable=False))
 @click.argument("remote", type=toolbox.REMOTE)
 @click.option("-f", "--force", is_flag=True, help="Copy every byte again: resume nothing.")
 @click.option(
@@ -94,9 +94,11 @@ def put(bus: str, sources: tuple[str, ...], remote: str, **flags: Any) -> None:
     only once the new one is whole. After an interruption, the same command goes on where it
     stopped.
     """
+    if not sources:
+        click.get_current_context().fail("missing argument 'REMOTE'; the top folder is '/'")
     if sources == (_STANDARD_STREAM,):
         with tempfile.TemporaryFile() as held:
-            shutil.copyfileobj(sys.stdin.buffer, held)
+            shutil.copyfileobj(_standard(sys.stdin, "input").buffer, held)
             held.flush()
             _transfer(bus, flags, upload_stream, (held.fileno(),), remote)
         return
@@ -124,12 +126,22 @@ def _refuse_namesakes(sources: tuple[str, ...], key: Callable[[str], str]) -> No
                 click.get_current_context().fail(message)
 
 
+def _standard(file: TextIO | None, kind: str) -> TextIO:
+    if file is None:
+        raise BadOption(f"standard {kind} is closed; name a file instead of -")
+    return file
+
+
 async def _write_out(data: bytes) -> None:
     def write() -> None:
         sys.stdout.buffer.write(data)
         sys.stdout.buffer.flush()
 
-    await disk.run_blocking(write)
+    try:
+        await disk.run_blocking(write)
+    except OSError as error:
+        error.filename = "/dev/stdout"  # or the temporary copy would get the blame
+        raise
 
 
 def _transfer(

@@ -62,6 +62,8 @@ def test_escape_leaves_only_printable_text(text, shown):
         ("moutn can0 /mnt -o ro", "did you mean 'mount'?"),
         ("frobnicate", "no such command 'frobnicate'"),
         ("ls", "missing argument 'BUS'"),
+        ("get can0 /F", "missing argument 'LOCAL'"),
+        ("put can0 f", "missing argument 'REMOTE'"),
         ("ls can0 --nonsense", "--nonsense"),
         ("ls can0 --address 254", "'254' is not an address"),
         ("ls can0 --server 12345", "neither an address"),

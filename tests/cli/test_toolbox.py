@@ -84,6 +84,15 @@ def test_a_dash_is_standard_output_and_input(canfs, usb, monkeypatch):
     assert names(usb.parent) == ["usb", "usb/a.txt", "usb/d", "usb/d/b.txt"]
 
 
+def test_a_standard_stream_that_fails_is_named(canfs, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", None)
+    assert "standard input is closed" in canfs("put - /f")[2]
+    with open("/dev/full", "wb", buffering=0) as full:
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(full))
+        code, _, error = canfs("get a.txt -")
+    assert (code, error.startswith("canfs: /dev/stdout: ")) == (6, True)
+
+
 def test_exclude_and_dry_run(canfs, usb, tmp_path):
     assert canfs("get / new -n") == (0, "/a.txt\n/d/b.txt\n", "")
     assert canfs("put usb /new --dry-run --exclude A.*") == (0, "/new/d/b.txt\n", "")
