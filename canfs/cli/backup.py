@@ -3,13 +3,14 @@
 import json
 import math
 import re
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import click
 from rich.filesize import decimal
 
-from canfs import backends
+from canfs import backends, disk
 from canfs.cli import errors, logs, options, toolbox
 from canfs.cli.progress import Display
 from canfs.cli.signals import run_job, run_service
@@ -102,7 +103,15 @@ def backup(
     open_source = partial(backends.open_source, bus, backends.ClientOptions.among(flags))
     logs.to_stderr_for_job(flags["verbose"])
 
+    held = ExitStack()
+
+    def take_folder() -> Folder:
+        """Anew for each run: while a watch rests, the user may move a season's folder away."""
+        held.close()
+        return held.enter_context(open_folder(folder, read_only=choices.dry_run))
+
     async def run(source: Source) -> int:
+        target = await disk.run_blocking(take_folder) if watches else first
         display = Display(quiet=quiet, transient=True)
         with display.bar:
             outcome = await back_up(source, target, display, choices)
@@ -122,7 +131,8 @@ def backup(
                 raise
             raise click.exceptions.Exit(await run(source))
 
-    with open_folder(folder, read_only=choices.dry_run) as target:
+    with held:
+        first = take_folder()
         if watches:
             notify("READY=1")
             pause = every or _parse_duration(_EVERY)

@@ -67,6 +67,19 @@ def test_a_file_that_fails_fails_the_run(backup):
     assert error.startswith("canfs: /BUSY: ")
 
 
+def test_a_watch_starts_afresh_when_its_folder_is_moved_away(backup, tmp_path, monkeypatch):
+    async def two_runs(open_source, run, *_):
+        for season in ("old", "new"):
+            async with open_source() as source:
+                await source.connect()
+                await run(source)
+            (tmp_path / "b").rename(tmp_path / season)
+
+    monkeypatch.setattr("canfs.cli.backup.watch", two_runs)
+    assert backup("--watch -q") == (0, "", "")
+    assert (tmp_path / "new/latest/D/F").read_bytes() == bytes(1500)
+
+
 def test_a_second_run_on_one_folder_is_refused(backup):
     with open_folder("b"):
         code, _, error = backup()
