@@ -26,7 +26,11 @@ def is_asked_to_stop(thread: int) -> bool:
     """Whether SIGINT or SIGTERM will reach it as soon as its system call returns."""
     masks = dict(re.findall(rb"^(SigPnd|ShdPnd|SigBlk):\s(\w+)", _task(thread, "status"), re.M))
     own, shared, blocked = (int(masks.get(name, b"0"), 16) for name in _MASKS)
-    return bool((own | shared) & ~blocked & (_bit(signal.SIGINT) | _bit(signal.SIGTERM)))
+    stops = _bit(signal.SIGINT) | _bit(signal.SIGTERM)
+    if _task(thread, "comm") == b"rsync\n":
+        # This is how it passes them on. Its handler would repeat a write that had succeeded.
+        stops |= _bit(signal.SIGUSR1)
+    return bool((own | shared) & ~blocked & stops)
 
 
 def _stat(thread: int) -> list[bytes]:

@@ -82,6 +82,15 @@ open("mnt/{command}", "r+b", 0).{call}"""
         assert python.wait(LONG_BEFORE_THE_CALL_ENDS) == 7
 
 
+def test_an_rsync_that_is_told_to_stop_writes_nothing_twice(slow):
+    (slow.folder / "once").write_bytes(data := os.urandom(1000) * 66)
+    with Process(["rsync", "--inplace", "once", "mnt/"], cwd=slow.folder) as rsync:
+        wait_for_more(slow, "write")
+        rsync.terminate()
+        rsync.communicate(timeout=LONG_BEFORE_THE_CALL_ENDS)
+    assert data.startswith((slow.folder / "mnt/once").read_bytes())
+
+
 def test_a_writer_outlives_the_killed_opener_of_its_file(slow):
     data = os.urandom(20_000)
     (slow.folder / "data").write_bytes(data)
