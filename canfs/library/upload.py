@@ -237,7 +237,8 @@ class _Upload:
             end = await file.seek(0, os.SEEK_END)
             size = min(end, saved.get("safe", end))
             store, local = await store_of(self._connection), snapshot.descriptor
-            if end <= snapshot.size and await transfers.ends_agree(store, split(part), local, size):
+            is_of_use = size > 0 and end <= snapshot.size
+            if is_of_use and await transfers.ends_agree(store, split(part), local, size):
                 return file, part, await file.seek(size)
             await file.aclose()
             await self._drop_part(key)
