@@ -82,13 +82,17 @@ open("mnt/{command}", "r+b", 0).{call}"""
         assert python.wait(LONG_BEFORE_THE_CALL_ENDS) == 7
 
 
-def test_an_rsync_that_is_told_to_stop_writes_nothing_twice(slow):
-    (slow.folder / "once").write_bytes(data := os.urandom(1000) * 66)
-    with Process(["rsync", "--inplace", "once", "mnt/"], cwd=slow.folder) as rsync:
+def test_so_does_the_signal_by_which_rsync_stops_its_writer(slow):
+    """Were the write to succeed first, rsync's handler would write the same bytes again."""
+    program = """
+import signal, sys
+open("/proc/self/comm", "wb", 0).write(b"rsync")
+signal.signal(signal.SIGUSR1, lambda *_: sys.exit(7))
+open("mnt/partial", "wb", 0).write(bytes(2**20))"""
+    with Process([sys.executable, "-c", program], cwd=slow.folder) as python:
         wait_for_more(slow, "write")
-        rsync.terminate()
-        rsync.communicate(timeout=LONG_BEFORE_THE_CALL_ENDS)
-    assert data.startswith((slow.folder / "mnt/once").read_bytes())
+        python.send_signal(signal.SIGUSR1)
+        assert python.wait(LONG_BEFORE_THE_CALL_ENDS) == 7
 
 
 def test_a_writer_outlives_the_killed_opener_of_its_file(slow):
