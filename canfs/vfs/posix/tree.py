@@ -121,7 +121,12 @@ class Tree:
 
     async def _look(self, path: Path, *, fresh: bool = False, exact: bool = False) -> Found:
         """A missing name is no error, but one whose folder is missing is."""
-        found = await self.view.look(path, fresh=fresh, exact=exact)
+        try:
+            found = await self.view.look(path, fresh=fresh, exact=exact)
+        except OSError as error:
+            if error.errno == errno.EINVAL:  # a server does not say what is wrong with a name
+                self.medium.mirror.locate(path).require_holdable()
+            raise
         if found.stat or not found.known:
             return found
         if not _existing(await self._look(path[:-1]), path).is_dir:
