@@ -173,7 +173,12 @@ class Filesystem(Namespace):
 
     async def connect(self) -> None:
         """Make sure that there is a volume to show, or raise why not."""
-        await self._slots() if self._only is None else await self._volumes.find(self._only)
+        if self._only is None:
+            await self._slots()
+            return
+        with suppress(Interrupted, VolumeGone):
+            await self.store()  # `find` would log the reason as well as raise it
+        await self._volumes.find(self._only)
 
     async def space(self) -> Space:
         """Less what is pending. It is never 0 for want of knowing, or a logger would prune all."""
