@@ -54,8 +54,7 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
         if own:  # half a copy, say, must never be renamed over a whole file
             await _remove(medium, own)
         if any(each.overwrites or each.exclusive for each in changes) or own:
-            node.open.failures += 1
-            node.open.error = OSError(errno.EIO, "the file was set aside; see canfs status")
+            _fail_writers(node, "the file was set aside; see canfs status")
         queue.drop([each for each in changes if each.pending])
         for each in filter(None, (node, change.victim)):
             if not each.changes and (each.open.orphan or (own and each is node)):
@@ -97,8 +96,16 @@ async def take_out(medium: Medium, folder: pathlib.Path) -> None:
                 durable.sync(file.parent)
         durable.replace(folder / "changes.txt", "".join(lines).encode(errors="surrogateescape"))
     if changes := [change for change in changes if change.pending]:
+        for node in {each.node for each in changes if each.overwrites or each.exclusive}:
+            _fail_writers(node, "what was written to the file was taken out")
         queue.drop(changes)
     await queue.fsync()
+
+
+def _fail_writers(node: Node, reason: str) -> None:
+    """Going on at their offsets, they would leave a hole where the dropped bytes were."""
+    node.open.failures += 1
+    node.open.error = OSError(errno.EIO, reason)
 
 
 def _summary(node: Node) -> str:
