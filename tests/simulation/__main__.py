@@ -129,7 +129,7 @@ def main():
             if failure:
                 failed += 1
                 print(failure, flush=True)
-            if count % 1000 == 0 and count < len(seeds):
+            if count % 500 == 0 and count < len(seeds):
                 print(f"{count} of {len(seeds)} done", flush=True)
     print(f"{len(seeds) - failed} of {len(seeds)} seeds passed in {time.monotonic() - began:.0f} s")
     if failed:

@@ -56,12 +56,10 @@ class Faults:
             task_status.started()
         while self._plan:
             fault = self._plan.pop()
-            await trio.sleep(self.dice.choice([0, 0, AFTERMATH + 1]))
-            self._due = trio.Event()
-            self._frames_left = int(math.exp(self.dice.uniform(2, 6)))
-            with trio.move_on_after(self.dice.uniform(1, 5)):
-                await self._due.wait()
-            self._frames_left = math.inf
+            if not world.life or not world.life.is_idle:
+                await self._wait_for_a_moment()
+            elif fault not in (self._crash, self._remount):
+                continue  # nothing is left that it could harm
             world.note(f"fault: {fault.__name__.strip('_')}")
             began = trio.current_time()
             await fault()
@@ -69,6 +67,14 @@ class Faults:
             if self._plan and trio.current_time() - began > 2:
                 await trio.sleep(3)  # or short absences add up to a long one
         self._over.set()
+
+    async def _wait_for_a_moment(self):
+        await trio.sleep(self.dice.choice([0, 0, AFTERMATH + 1]))
+        self._due = trio.Event()
+        self._frames_left = int(math.exp(self.dice.uniform(2, 6)))
+        with trio.move_on_after(self.dice.uniform(1, 5)):
+            await self._due.wait()
+        self._frames_left = math.inf
 
     async def end(self):
         await self._over.wait()
@@ -182,7 +188,7 @@ class Faults:
         if machine.fixed and not circumstances.stick_is_known:
             await trio.sleep(AFTERMATH + UNSAVED)
             if not circumstances.stick_is_known:
-                away = 0  # or this could pass for a terminal that has never had a stick
+                away = min(away, 3)  # or it could pass for a terminal that never had a stick
         announce, restart = self.dice.random() < 0.7, self.dice.random() < 0.2
         with self._during("absence", "harsh"):
             machine.pull(circumstances.stick, announce, self.dice.choice(KEEP))

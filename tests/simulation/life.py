@@ -22,7 +22,12 @@ class Life:
         self.is_ending = self.has_crashed = False
         """With `is_ending`, programs finish their turn, and a clean unmount follows."""
         self._scope = trio.CancelScope()
-        self._is_over = False
+        self._is_over = self._programs_have_ended = False
+
+    @property
+    def is_idle(self):
+        is_last = self._programs_have_ended and not (self.is_ending or self.has_crashed)
+        return is_last and not self.fs.report().pending_operations
 
     def crash(self, power_cut):
         world = self.world
@@ -74,6 +79,7 @@ class Life:
                 async with trio.open_nursery() as programs:
                     for program in world.programs:
                         programs.start_soon(program.run, self)
+                self._programs_have_ended = True
                 finished = await world.finish(source, self)
                 world.note("unmount")
         self._is_over = True

@@ -45,7 +45,8 @@ def simulate(seed, tell=None, crash=None):
                 scheduler, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=random.Random(seed)
             ),
             wall_clock_following(clock),
-            # Small, so that these small files start and delete segments too.
+            # Small, so that these small files are parked, and start and delete segments, too.
+            mock.patch("canfs.vfs.deliver.naming.DOWNLOAD_LIMIT", 2000),
             mock.patch.object(journal, "SEGMENT_SIZE", 6000),
             mock.patch.object(spool, "WORTH_FREEING", 1500),
             disk_work_inline(),
