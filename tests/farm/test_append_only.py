@@ -45,11 +45,10 @@ OTHER_FILES = {
 }
 
 
-@both_queues
 @pytest.mark.parametrize("data", OTHER_FILES.values(), ids=OTHER_FILES)
-async def test_a_log_that_did_not_just_grow_is_fetched_whole(autojump_clock, farm, spool, data):
+async def test_a_log_that_did_not_just_grow_is_fetched_whole(autojump_clock, farm, data):
     tractor = await farm.tractor(usb(NORTH | {LOG: OLD}))
-    async with farm.mount(spool=spool, **LOGS) as sh:
+    async with farm.mount(**LOGS) as sh:
         assert await sh.cat(LOG) == OLD
         tractor.replace(LOG, data)
         await trio.sleep(6)

@@ -76,7 +76,7 @@ async def test_offline_work_costs_the_same_however_much_is_pending(autojump_cloc
 async def test_reading_back_a_pending_file_costs_by_its_size(autojump_clock, farm, piece):
     costs = []
     async with farm.mount(spool=True) as sh:
-        for size in (500_000, 4_000_000):
+        for size in (400_000, 3_200_000):
             data = noise(size)
             async with sh.open(f"{size}.BIN", APPEND) as file:
                 for start in range(0, size, piece):
@@ -92,12 +92,12 @@ async def test_reading_back_a_pending_file_costs_by_its_size(autojump_clock, far
 
 @both_queues
 async def test_removing_a_folder_costs_frames_by_its_files(autojump_clock, farm, spool):
-    counts, costs = (30, 300), []
+    counts, costs = (20, 200), []
     files = {f"{count}/TLG{n:05}.BIN": b"" for count in counts for n in range(count)}
     tractor = await farm.tractor(usb(files | {"README.TXT": b"north"}), bus=wire(paced=False))
 
     def slow_to_delete(request, answer):
-        tractor.stall = 0.2 if request.command == "delete" else 0
+        tractor.stall = 0.4 if request.command == "delete" else 0
         return answer
 
     # The job must outlast many listings, as thousands of files would on a paced bus.

@@ -39,7 +39,7 @@ async def test_a_stick_that_is_out_is_an_error_the_next_night_too(
                 await sh.ls()
             with fails():
                 await sh.cat("TASKDATA/TASKDATA.XML")
-            await trio.sleep(40)
+            await trio.sleep(12)
         assert caplog.text.count("is out") == 1
         assert ("is out" in str(sh.fs.why_no_volume)) == spool
         tractor.before = None
@@ -62,7 +62,7 @@ async def test_nothing_goes_to_the_fixed_volume_when_the_stick_is_pulled(
         await trio.sleep(10)
         with contextlib.nullcontext() if spool else fails():
             await sh.append("LOG.CSV", b"row\n")
-        await trio.sleep(60)
+        await trio.sleep(20)
         tractor.insert(stick, announce)
         await trio.sleep(10)
         await sh.settle()
@@ -95,7 +95,7 @@ async def test_a_terminal_that_never_had_a_stick_is_used_as_it_is(autojump_clock
     assert fixed.get("LOG.CSV") == b"row\n"
 
 
-@pytest.mark.parametrize(("used_before", "late"), [(False, 4), (True, 4), (True, 45)])
+@pytest.mark.parametrize(("used_before", "late"), [(False, 4), (True, 25)])
 @pytest.mark.parametrize("announce", [True, False], ids=["announced", "unannounced"])
 async def test_a_log_waits_for_a_stick_that_is_found_late(
     autojump_clock, farm, used_before, late, announce

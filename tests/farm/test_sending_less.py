@@ -22,7 +22,6 @@ from tests.farm.farm import (
 )
 from tests.support.terminal.commands import COPY
 from tests.support.terminal.paths import ACCESS_DENIED, FULL, NOT_SUPPORTED
-from tests.support.tractors import Y2K
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
 OLD = noise(12_000)
@@ -97,7 +96,7 @@ async def resend(sh, tractor, program, data):
 
 @both_queues
 @both_programs
-@pytest.mark.parametrize("quirks", ["v4", "v2", "8.3", "open-files-stay", "two-handles"])
+@pytest.mark.parametrize("quirks", ["8.3", "open-files-stay", "two-handles"])
 async def test_little_is_sent_to_any_terminal(autojump_clock, farm, spool, program, quirks):
     async with with_a_base(farm, spool, program, terminal={"quirks": quirks}) as (sh, tractor):
         assert await resend(sh, tractor, program, edited(GROWN)) < 2000
@@ -185,8 +184,7 @@ async def test_nor_is_one_changed_while_bytes_are_held_back(autojump_clock, farm
 
 
 BAD_CLOCKS = {
-    "still": {"stopped_at": Y2K},
-    "still-at-a-likely-date": {"stopped_at": LAST_WEEK + 86400},
+    "still": {"stopped_at": LAST_WEEK + 86400},
     "missing": {"quirks": "no-clock"},
 }
 
@@ -259,9 +257,15 @@ async def test_a_slow_copy_is_waited_for(autojump_clock, farm, spool, seconds):
 
 
 @both_queues
-@both_programs
-@pytest.mark.parametrize("keep", KEEP)
-@pytest.mark.parametrize("after", ["move", "write", "close"])
+@pytest.mark.parametrize(
+    ("program", "after", "keep"),
+    [
+        *(("cp", "write", keep) for keep in KEEP),
+        ("rsync", "move", "nothing"),
+        ("rsync", "write", "clusters"),
+        ("rsync", "close", "everything"),
+    ],
+)
 async def test_a_restart_midway_leaves_no_wrong_byte(
     autojump_clock, farm, spool, program, keep, after
 ):

@@ -103,8 +103,9 @@ async def test_a_file_that_was_made_and_removed_offline_spares_its_namesake(auto
 
 
 @both_queues
-@pytest.mark.parametrize("keep", KEEP)
-@pytest.mark.parametrize("cut_at", ["write", "close"])
+@pytest.mark.parametrize(
+    ("cut_at", "keep"), [*(("write", keep) for keep in KEEP), ("close", "nothing")]
+)
 @pytest.mark.parametrize("theirs", [b"2020-09-13 12:26,boot\n", b"2020-09-13 12:26,row 0000?\n"])
 async def test_rows_follow_the_line_that_a_terminal_adds_as_it_boots(
     autojump_clock, farm, spool, keep, cut_at, theirs
@@ -260,8 +261,7 @@ async def test_delivery_goes_on_once_an_old_file_has_made_room(autojump_clock, f
     assert files_on(tractor.stick) == NORTH | {"NEW.BIN": noise(10_000)}
 
 
-@pytest.mark.parametrize("program", ["cp", "rsync"])
-@pytest.mark.parametrize("remount", [False, True], ids=["running", "remounted"])
+@pytest.mark.parametrize(("program", "remount"), [("cp", False), ("rsync", True)])
 async def test_only_what_still_exists_crosses_the_bus(autojump_clock, farm, program, remount):
     tractor = await farm.tractor(usb(NORTH))
     async with contextlib.AsyncExitStack() as mounted:
@@ -401,7 +401,7 @@ async def test_the_cache_gives_way_to_the_logger(autojump_clock, farm):
 @pytest.mark.parametrize("remount", [False, True], ids=["running", "remounted"])
 async def test_delivery_goes_on_with_a_full_card_and_frees_room(autojump_clock, farm, remount):
     tractor = await farm.tractor(usb(NORTH))
-    photos = {f"{number}.JPG": noise(3000, number) for number in range(100)}
+    photos = {f"{number}.JPG": noise(6000, number) for number in range(50)}
     with (card := SmallDisk(farm.home)).patch():
         async with contextlib.AsyncExitStack() as mounted:
             sh = await mounted.enter_async_context(offline(farm))

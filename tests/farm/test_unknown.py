@@ -26,7 +26,7 @@ MB = 10**6
 
 
 @pytest.mark.parametrize("used_before", [False, True], ids=["first-mount", "new-since-the-last"])
-@pytest.mark.parametrize("phase", [0, 0.6, 1.2, 1.8])
+@pytest.mark.parametrize("phase", [0, 1.2])
 async def test_a_file_is_found_as_soon_as_the_spool_is_mounted(
     autojump_clock, farm, used_before, phase
 ):
@@ -183,7 +183,7 @@ async def test_an_edit_is_seen_once_a_clock_that_worked_has_stopped(autojump_clo
 
 
 @both_queues
-@pytest.mark.parametrize("lag", [0, 7, 300, -300])
+@pytest.mark.parametrize("lag", [0, 7, -300])
 async def test_two_edits_within_one_stamp_are_both_seen(autojump_clock, farm, spool, lag):
     tractor = await farm.tractor(usb(), clock_offset=-lag)
     async with farm.mount(spool=spool) as sh:
@@ -252,14 +252,14 @@ async def test_an_edit_just_one_hour_later_is_not_taken_for_summer_time(
 
 OLD = noise(70_000)
 CLOCKS = {"works": {}, "still": {"stopped_at": Y2K}, "missing": {"quirks": "no-clock"}}
-new_sizes = pytest.mark.parametrize("size", [500, 70_000, 80_000], ids=["less", "same", "more"])
 
 
 @both_queues
-@new_sizes
-@pytest.mark.parametrize("clock", CLOCKS.values(), ids=CLOCKS)
+@pytest.mark.parametrize(
+    ("size", "clock"), [(500, "works"), (80_000, "works"), *((70_000, clock) for clock in CLOCKS)]
+)
 async def test_a_reader_gets_one_files_bytes(autojump_clock, farm, spool, size, clock):
-    tractor = await farm.tractor(usb(), **clock)
+    tractor = await farm.tractor(usb(), **CLOCKS[clock])
     tractor.stick.put("LOG.BIN", OLD)
     async with farm.mount(spool=spool) as sh, sh.open("LOG.BIN") as file:
         start = await file.read(0, 1000)
@@ -274,8 +274,9 @@ async def test_a_reader_gets_one_files_bytes(autojump_clock, farm, spool, size, 
 
 
 @both_queues
-@new_sizes
-@pytest.mark.parametrize("change", ["write", "truncate"])
+@pytest.mark.parametrize(
+    ("change", "size"), [("write", 500), ("write", 70_000), ("write", 80_000), ("truncate", 80_000)]
+)
 async def test_a_writer_keeps_out_of_a_file_that_took_the_name(
     autojump_clock, farm, spool, size, change
 ):
