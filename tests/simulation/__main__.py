@@ -47,10 +47,10 @@ def _limited_cpu():
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def attempt(seed, crash=None, safeguard=None):
+def attempt(seed, crash=None, safeguard=None, take=0):
     try:
         with _limited_cpu(), without(safeguard):
-            simulate(seed, crash=crash)
+            simulate(seed, crash=crash, take=take)
     except Exception as error:
         while isinstance(error, ExceptionGroup):
             error = error.exceptions[0]

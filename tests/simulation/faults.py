@@ -154,7 +154,7 @@ class Faults:
             machine.pull(stick, False, "nothing")
             await machine.power_on()
             await trio.sleep(self.dice.choice([1, 3]))
-            await machine.insert(stick, self.dice.random() < 0.7)
+            machine.insert(stick, self.dice.random() < 0.7)
 
     async def _lose_answer(self):
         """The server carries out a change, but its answer is lost. It may then restart."""
@@ -189,18 +189,19 @@ class Faults:
             await trio.sleep(AFTERMATH + UNSAVED)
             if not circumstances.stick_is_known:
                 away = min(away, 3)  # or it could pass for a terminal that never had a stick
-        announce, restart = self.dice.random() < 0.7, self.dice.random() < 0.2
+        announce, while_off = self.dice.random() < 0.7, self.dice.random() < 0.3
+        while_off = while_off or not machine.can_swap_while_on
         with self._during("absence", "harsh"):
+            if while_off:
+                await machine.power_off(self.dice.choice(KEEP))
             machine.pull(circumstances.stick, announce, self.dice.choice(KEEP))
             circumstances.is_out = True
-            if restart and hasattr(machine, "forget"):
-                await machine.power_off("nothing")
-                await machine.power_on()
             await trio.sleep(away)
-            await machine.insert(stick, announce)
-            self._arrive(
-                stick, noticed=announce and machine.announces and not self.world.cable.loss
-            )
+            machine.insert(stick, announce)
+            if while_off:
+                await machine.power_on()
+            is_shown = while_off or (announce and machine.announces)
+            self._arrive(stick, noticed=is_shown and not self.world.cable.loss)
 
     def _arrive(self, stick, *, noticed):
         self.world.note(f"stick {stick.label} is there{'' if noticed else ', unannounced'}")

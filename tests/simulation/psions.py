@@ -97,7 +97,7 @@ class MemoryCard(Card):
 
 class Psion:
     clock = "right"
-    clock_works = True
+    clock_works = can_swap_while_on = True
     announces = False
     fixed = None
 
@@ -126,5 +126,5 @@ class Psion:
     def pull(self, stick, announce, keep):
         self.device.slots[self.volume] = None
 
-    async def insert(self, stick, announce):
+    def insert(self, stick, announce):
         self.device.slots[self.volume] = stick

@@ -124,6 +124,8 @@ class MemoryStick(Stick):
 class OtherMake:
     """The independent terminal of tests/support, with one set of its quirks and some clock."""
 
+    can_swap_while_on = True
+
     def __init__(self, kind, sticks, dice, *, fixed=None, **options):
         self.clock = dice.choice(CLOCKS)
         offset = {"behind": -dice.choice([7, 300]), "ahead": 300}.get(self.clock, 0)
@@ -173,7 +175,7 @@ class OtherMake:
     def pull(self, stick, announce, keep):
         self.server.pull(stick, announce, keep)
 
-    async def insert(self, stick, announce):
+    def insert(self, stick, announce):
         self.server.insert(stick, announce, place=0)
 
     def _boot(self):
@@ -229,6 +231,8 @@ class OurServer:
     clock = "right"
     clock_works = has_etp = True
     announces = mangles_names = False
+    can_swap_while_on = False
+    """That would need a real mount."""
     fixed = volume = None
 
     def __init__(self, root, sticks):
@@ -301,17 +305,13 @@ class OurServer:
     async def start(self, nursery):
         await self.server.start(nursery, self.bus)
 
-    async def power_off(self, keep):
-        self.pull(self._stick, False, keep)
-
     async def power_on(self):
         await self.server.restart()
 
     def prepare_to_boot(self):
         pass
 
-    def pull(self, stick, announce, keep):
-        """A real pull needs a real mount, so this stick changes while the power is off."""
+    async def power_off(self, keep):
         self.server.power_off()
         for path, saved, mtime in self._unclosed.values():
             if keep == "nothing" and saved is None:
@@ -323,12 +323,14 @@ class OurServer:
                 path.write_bytes(path.read_bytes()[: len(saved or b"")])
         self._unclosed.clear()
         self.writers.clear()
-        stick.stamp()
+        self._stick.stamp()
 
-    async def insert(self, stick, announce):
+    def pull(self, stick, announce, keep):
+        pass
+
+    def insert(self, stick, announce):
         self._stick = stick
         self.server.config = replace(self.server.config, volumes={stick.name: stick.folder})
-        await self.server.restart()
 
     def _will_change(self, file):
         if file not in self._unclosed:

@@ -32,17 +32,18 @@ FLASH = {"SETUP.INI": b"units=metric\n"}
 _IN_MEMORY = "/dev/shm" if pathlib.Path("/dev/shm").is_dir() else None
 
 
-def simulate(seed, tell=None, crash=None):
+def simulate(seed, tell=None, crash=None, take=0):
     """Run a seed, and return its `World`. Raises `Violation` if a promise is broken.
 
     `crash` is (step, power_cut): one crash at that step of the spool, in place of the seed's own.
+    Each `take` has the same world and kinds of fault, with other timing.
     """
     clock = trio.testing.MockClock(autojump_threshold=0)
     scheduler = trio._core._run  # the switch that trio keeps for Hypothesis
     with contextlib.ExitStack() as stack:
         for patch in (
             mock.patch.multiple(
-                scheduler, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=random.Random(seed)
+                scheduler, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=random.Random(seed + take)
             ),
             wall_clock_following(clock),
             # Small, so that these small files are parked, and start and delete segments, too.
@@ -55,6 +56,8 @@ def simulate(seed, tell=None, crash=None):
             stack.enter_context(patch)
         root = stack.enter_context(tempfile.TemporaryDirectory(prefix="canfs-", dir=_IN_MEMORY))
         world = World(seed, pathlib.Path(root).resolve(), tell, crash)
+        if take:
+            world.faults.dice.seed(take)
         for patch in itertools.chain(world.machine.patches(), world.disk.patches()):
             stack.enter_context(patch)
         trio.run(world.run, clock=clock)
