@@ -13,7 +13,7 @@ import trio
 
 from canfs.catch_up import Copy, Patterns, still_good
 from canfs.store import Entry, Interrupted, Store, VolumeGone, os_error
-from canfs.vfs.errors import Conflict
+from canfs.vfs.errors import DataMissing
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.clock import same_version
 from canfs.vfs.mirror.content import SMALLEST_FILE, new_token
@@ -55,12 +55,9 @@ class Contents:
         size = max(0, min(size, end - offset))
         if piece is None:
             return None if offset < layout.base else bytes(size)
-        data = b"".join(self._medium.queue.records(piece.source))
-        if len(data) != piece.source.length:
-            raise Conflict(
-                errno.EIO, "the spool's journal is damaged, so a part of this is missing"
-            )
-        return data[piece.skip : piece.skip + size]
+        if not self._medium.queue.is_intact(piece.source):
+            raise DataMissing
+        return b"".join(self._medium.queue.records(piece.source))[piece.skip : piece.skip + size]
 
     @asynccontextmanager
     async def holding(self, node: Node) -> AsyncIterator[tuple[Store, Place]]:

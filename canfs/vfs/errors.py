@@ -1,5 +1,7 @@
 """Failures that are neither the store's refusal nor its absence."""
 
+import errno
+
 from canfs.store import Unreachable
 
 
@@ -9,6 +11,15 @@ class SpoolError(OSError):
 
 class Conflict(OSError):
     """A change cannot be made as it was meant. `strerror` says why."""
+
+
+def changed_on_server() -> Conflict:
+    return Conflict(errno.ESTALE, "it was changed on the server")
+
+
+class DataMissing(Conflict):
+    def __init__(self) -> None:
+        super().__init__(errno.EIO, "the spool's journal is damaged, so a part of this is missing")
 
 
 class Elsewhere(Unreachable):

@@ -6,9 +6,10 @@ from unittest import mock
 from canfs.isobus.client.remote import RemoteVolume
 from canfs.isobus.server.session import Session
 from canfs.vfs import contents, presence, volumes
-from canfs.vfs.deliver import appends, batch, expectations, naming
+from canfs.vfs.deliver import appends, expectations, naming
 from canfs.vfs.deliver.differences import KnownContent
 from canfs.vfs.deliver.temporaries import Temporaries
+from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.mirror.clock import Clock
 from canfs.vfs.mirror.evidence import Survey
 from canfs.vfs.mirror.holdings import Holdings
@@ -32,10 +33,6 @@ async def _take_what_is_offered(source, *_, **__):
     return await source.store()
 
 
-async def _take_it_for_ours(batch, creation, found):
-    batch._accept(creation)
-
-
 async def _trust_all_that_is_held(store, path, size, copy, *, append_only):
     return [range(min(size, copy.size))] if append_only else []
 
@@ -54,7 +51,7 @@ _add = Shelf.add
 
 SABOTAGE = {
     "tan-replay": [(Session, "replay", _gives(None))],
-    "checkpoints": [(batch.Batch, "checkpoint", _awaits(None))],
+    "checkpoints": [(Writer, "commit", _awaits(None))],
     "journal-sync": [(durable, "sync", _gives(None))],
     "counting-what-landed": [(appends, "count_landed", _gives(0))],
     "resending": [(appends, "count_landed", lambda records, _: sum(map(len, records)))],
@@ -71,7 +68,7 @@ SABOTAGE = {
     "summer-time": [(Survey, "_shift", _awaits(0))],
     "same-file": [(contents.Contents, "is_same_file", _awaits(True))],
     "conflicts": [(module, "is_expected", _gives(True)) for module in (expectations, naming)],
-    "assumed-names": [(batch.Batch, "_defer_to_existing", _take_it_for_ours)],
+    "assumed-names": [(expectations, "_defer_to_existing", _awaits(None))],
     "telling-of-damage": [
         (Shelf, "add", _keep_silent_about_damage),
         (Shelf, "append", _gives(None)),

@@ -5,6 +5,6 @@ spool that mark is synced. The change is finished only after the store has commi
 finds a begun change, after a restart on either side, looks at the store before trying again:
 `expectations` tells our own half-done work from another's, and `appends` finds how much arrived.
 
-`delivery` decides the order and what a failure means. `batch` writes files, `differences` sends
-only what the store lacks, and `naming` does the rest.
+`delivery` decides the order and what a failure means. A `batch` takes a file's changes to its
+`writer`, where `differences` sends only what the store lacks. `naming` makes all other changes.
 """

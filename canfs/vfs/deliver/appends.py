@@ -1,6 +1,48 @@
-"""How much of an append arrived before the line broke, although others may have appended since."""
+"""Appending exactly once, although the line may break and others may append too."""
 
 from itertools import accumulate
+
+from canfs.vfs.deliver.writer import Writer
+from canfs.vfs.pending.changes import Change
+from canfs.vfs.waiting import read_fully
+
+
+async def send(file: Writer, group: list[Change]) -> tuple[int, bytes]:
+    """Append what has not landed of these changes. Returns where it went, and what it was."""
+    records = [record for change in group for record in _unsent(file, change)]
+    start = None
+    while start != file.end:  # it may move while the marks are being synced
+        start = file.end
+        places = accumulate((change.length - change.landed for change in group), initial=start)
+        await file.queue.begin([(c, at, c.landed) for c, at in zip(group, places, strict=False)])
+        if file.queue.durable:
+            await file.open(create=True)
+    data, done = b"".join(records), 0
+    while done < len(data):
+        # Whole records, so that the terminal's next line does not land within one.
+        limit = done + min(file.store.chunk_size, file.store.write_size)
+        end = len(data) if limit >= len(data) else _last_boundary(records, limit)
+        part = data[done : end if end > done else limit]
+        await file.send(start + done, part)
+        done += len(part)
+    return start, data
+
+
+async def resume(file: Writer, change: Change) -> None:
+    """Send the rest of a change that was begun."""
+    assert change.begun is not None
+    records = _unsent(file, change)
+    data, start = b"".join(records), change.begun
+    wanted = max(0, min(len(data), file.end - start))
+    landed = count_landed(records, await read_fully(file.store, file.place.path, start, wanted))
+    if landed:  # bytes that are there may not be committed yet
+        await file.send(start + landed - 1, data[landed - 1 : landed])
+    if landed < len(data):
+        # Nothing that was sent after this can have arrived.
+        later = [each for each in file.node.begun_changes() if each.serial > change.serial]
+        marks = [(each, None, each.landed) for each in later if each.appends and not each.obsolete]
+        await file.queue.begin([(change, file.end, change.landed + landed), *marks])
+        await send(file, [change])
 
 
 def count_landed(records: list[bytes], found: bytes) -> int:
@@ -18,13 +60,6 @@ def count_landed(records: list[bytes], found: bytes) -> int:
     return _last_boundary(records, same)
 
 
-def whole(records: list[bytes], start: int, limit: int) -> int:
-    """How many bytes from `start` to send: up to `limit`, and if possible up to a record's end."""
-    if sum(map(len, records)) - start <= limit:
-        return sum(map(len, records)) - start
-    return max(0, _last_boundary(records, start + limit) - start) or limit
-
-
 def _last_boundary(records: list[bytes], limit: int) -> int:
     """In text that is a line's end, and otherwise where one write ended."""
     data = b"".join(records)
@@ -33,11 +68,10 @@ def _last_boundary(records: list[bytes], limit: int) -> int:
     return max((end for end in accumulate(map(len, records)) if end <= limit), default=0)
 
 
-def after(records: list[bytes], count: int) -> list[bytes]:
-    """The records without their first `count` bytes."""
-    ends = accumulate(map(len, records))
-    return [
-        r[max(0, len(r) - (end - count)) :]
-        for r, end in zip(records, ends, strict=True)
-        if end > count
-    ]
+def _unsent(file: Writer, change: Change) -> list[bytes]:
+    unsent, skip = [], change.landed
+    for record in file.queue.records(change):
+        if len(record) > skip:
+            unsent.append(record[skip:])
+        skip = max(0, skip - len(record))
+    return unsent

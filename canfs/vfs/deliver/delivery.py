@@ -16,7 +16,8 @@ from canfs.vfs.deliver.batch import Batch
 from canfs.vfs.deliver.naming import Naming
 from canfs.vfs.deliver.setting_aside import set_aside
 from canfs.vfs.deliver.temporaries import Temporaries
-from canfs.vfs.errors import Conflict, SpoolError
+from canfs.vfs.deliver.writer import Writer
+from canfs.vfs.errors import Conflict, DataMissing, SpoolError
 from canfs.vfs.medium import Medium
 from canfs.vfs.names import shown
 from canfs.vfs.pending.aside import Shelf
@@ -109,15 +110,14 @@ class Delivery:
                     return None
                 if change.kind not in CONTENT:
                     return await Naming(medium, self.temporaries, store, change).run()
-                if sum(map(len, self._queue.records(change))) != change.length:
-                    reason = "the spool's journal is damaged, so a part of this is missing"
-                    raise Conflict(errno.EBADMSG, reason)
+                if not self._queue.is_intact(change):
+                    raise DataMissing
                 async with node.lock:
                     if not change.pending:
                         return None
                     if (place := medium.place(node.next_path)) is None:
                         raise Conflict(errno.ESTALE, "it or its folder is gone")
-                    return await Batch(medium, self.temporaries, store, node, place).run()
+                    return await Batch(Writer(medium, store, node, place), self.temporaries).run()
         raise Unreachable("the server keeps restarting, or losing this file's data")
 
     # From memory

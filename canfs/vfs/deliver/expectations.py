@@ -1,19 +1,17 @@
 """Never destroy what the program was not shown."""
 
 import errno
+from dataclasses import replace
 
-from canfs.store import Entry, Store
-from canfs.vfs.contents import Contents
-from canfs.vfs.errors import Conflict
-from canfs.vfs.names import Place
-from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
-from canfs.vfs.waiting import read_fully
+from canfs.store import Entry, Interrupted
+from canfs.vfs.deliver.writer import Writer
+from canfs.vfs.errors import Conflict, changed_on_server
+from canfs.vfs.pending.changes import Change, Kind, lay_out
+from canfs.vfs.pending.layout import Layout
+from canfs.vfs.waiting import insist, read_fully
 
 _PROBE = 256
-
-
-def changed_on_server(subject: str = "it") -> Conflict:
-    return Conflict(errno.ESTALE, f"{subject} was changed on the server")
+_LONGEST_HEADER = 2**16
 
 
 def is_expected(found: Entry | None, expected: Entry | None) -> bool:
@@ -25,29 +23,93 @@ def is_expected(found: Entry | None, expected: Entry | None) -> bool:
     return found.is_dir == expected.is_dir and (found.is_dir or not changed)
 
 
-def begun_changes(node: Node) -> list[Change]:
-    return [change for change in node.changes if change.begun is not None]
+async def check(file: Writer) -> None:
+    """Make sure that a file is still the one that its changes were made to."""
+    node, first = file.node, file.node.changes[0]
+    # A plain mount's caller has only just looked, or holds the file open.
+    is_strict = file.queue.durable or bool(node.begun_changes())
+    starts_anew = first.kind is Kind.TRUNCATE and not first.offset
+
+    def has_to_match() -> bool:
+        return node.is_threatened and (is_strict or not starts_anew)
+
+    # The stamp that we leave will vouch for what is cached, so that has to be right too.
+    if first.kind is Kind.CREATE or not (is_strict or has_to_match() or file.known.token):
+        return
+    await file.look()
+    if (found := file.entry) and found.is_dir:
+        raise Conflict(errno.EISDIR, "a folder of that name is on the server")
+    if found is None and first.overwrites and not (starts_anew or first.obsolete):
+        raise Conflict(errno.ESTALE, "it was removed from the server")
+    if has_to_match():
+        if is_strict:
+            is_ours = await insist(_is_our_doing, file, found)
+        else:
+            is_ours = await file.contents.is_same_file(node, file.place, found)
+        file.mirror.check()
+        if not is_ours:
+            raise changed_on_server()
 
 
-async def is_our_doing(
-    contents: Contents, store: Store, node: Node, place: Place, found: Entry | None
-) -> bool:
+async def check_created(file: Writer, creation: Change, *, resumed: bool) -> None:
+    """Make sure that the file that has just been opened is the new one that was meant."""
+    found = Entry(file.place.path[-1], is_dir=False, size=file.end, stamp=None)
+    is_ours = not file.end or (resumed and await _is_our_doing(file, found))
+    if is_ours or (creation.accepted and not file.node.is_threatened):
+        return
+    if file.queue.durable:
+        await _defer_to_existing(file, creation, found)
+    else:
+        await file.queue.begin([(creation, None, 0)])
+        raise Conflict(errno.EEXIST, "it is on the server already")
+
+
+async def _defer_to_existing(file: Writer, creation: Change, found: Entry) -> None:
+    """The name was only assumed to be free. The store's file stays, and appends follow it."""
+    node = file.node
+    head = [change for change in node.changes if change.overwrites]
+    layout, is_log = lay_out(0, head), any(change.appends for change in node.changes)
+    # Such as the header that a logger writes when it finds no log.
+    is_there = layout.size <= min(found.size, _LONGEST_HEADER)
+    is_there &= is_log or layout.size == found.size or not (head or creation.exclusive)
+    is_there = is_there and await _has(file, layout, range(layout.size))
+    await file.commit()
+    file.mirror.check()
+    unchanged = head == [change for change in node.changes if change.overwrites]
+    is_there &= unchanged and lay_out(0, head).size == layout.size and not node.fate
+    node.born = False
+    file.mirror.doubt(file.place)
+    if is_there:
+        file.queue.finish([creation, *head], found)
+        raise Interrupted  # start again, with the file as it is
+    # Even after a crash, what overwrites must not take that file for the one that it meant.
+    file.queue.finish([creation], replace(found, size=0))
+    raise Conflict(errno.EEXIST, "it is on the server already")
+
+
+async def _is_our_doing(file: Writer, found: Entry | None) -> bool:
     """Whether `found` can be what the node's begun changes left, however far they came."""
-    begun = [change for change in begun_changes(node) if change.kind is not Kind.OPEN]
+    node, begun = file.node, file.node.begun_changes()
     if is_expected(found, node.entry) or not (begun and found) or found.is_dir:
         return is_expected(found, node.entry)
     layout = lay_out(node.entry.size if node.entry else 0, begun)
-    old_bytes = max(
-        (change.begun or 0 for change in begun if change.kind is Kind.TRUNCATE), default=0
-    )
+    old_bytes = max((c.begun or 0 for c in begun if c.kind is Kind.TRUNCATE), default=0)
     if not layout.base <= found.size <= max(layout.size, old_bytes):
         return False
     if found.size == layout.base and not any(change.overwrites for change in begun):
         return found.size == 0  # nothing has arrived, so the new stamp is not ours
-    # Where old bytes were to be reused, they and ours lie mixed. Elsewhere only ours can lie.
-    starts = () if old_bytes else {layout.base, max(layout.base, found.size - _PROBE)}
-    for start in sorted(starts):
-        ours = contents.pending(layout, start, min(_PROBE, found.size - start)) or b""
-        if await read_fully(store, place.path, start, len(ours)) != ours:
+    if old_bytes:  # they were to be reused, so they and ours lie mixed
+        return True
+    ours = range(layout.base, found.size)
+    ends = ours[:_PROBE], ours[_PROBE:][-_PROBE:]
+    return await _has(file, layout, ends[0]) and await _has(file, layout, ends[1])
+
+
+async def _has(file: Writer, layout: Layout[Change], part: range) -> bool:
+    """Whether the store's file has the layout's bytes there."""
+    while part:
+        ours = file.contents.pending(layout, part.start, len(part))
+        if not ours or await read_fully(file.store, file.place.path, part.start, len(ours)) != ours:
             return False
+        part = part[len(ours) :]
     return True

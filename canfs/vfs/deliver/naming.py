@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from canfs.store import Entry, Store, os_error
 from canfs.vfs.deliver import flags
-from canfs.vfs.deliver.expectations import changed_on_server, is_expected
+from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.deliver.temporaries import Temporaries
-from canfs.vfs.errors import Conflict
+from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.holdings import ROOT, Unknown
 from canfs.vfs.names import Place, shown

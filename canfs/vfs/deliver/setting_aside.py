@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from canfs import disk
 from canfs.store import Path
 from canfs.vfs.deliver.expectations import is_expected
-from canfs.vfs.errors import Conflict
+from canfs.vfs.errors import Conflict, DataMissing
 from canfs.vfs.medium import Medium
 from canfs.vfs.names import Place, shown
 from canfs.vfs.pending import durable
@@ -131,7 +131,7 @@ def _dependents(change: Change, error: OSError) -> list[Change]:
         return [*node.changes]
     if node.is_dir or (change.kind is Kind.RENAME and error.errno != errno.ESTALE):
         return [change]
-    if change.appends and error.errno == errno.EBADMSG:
+    if change.appends and isinstance(error, DataMissing):
         return [change]
     # Appends destroy nothing, unless the file is going on to replace another.
     spared = isinstance(error, Conflict) and error.errno in (errno.ESTALE, errno.EEXIST)

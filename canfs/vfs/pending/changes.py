@@ -87,6 +87,13 @@ class Change:
     def overwrites(self) -> bool:
         return self.kind in (Kind.WRITE, Kind.TRUNCATE) and not self.appends
 
+    @property
+    def end(self) -> int | None:
+        return None if self.offset is None else self.offset + self.length
+
+    def continues(self, write: "Change") -> bool:
+        return self.kind is Kind.WRITE and self.offset == write.end
+
     def size_after(self, size: int) -> int:
         if self.offset is None:
             return size + self.length
@@ -199,6 +206,9 @@ class Node:
     def is_threatened(self) -> bool:
         """Whether a pending change would destroy bytes of the store's file."""
         return self.fate is not None or any(change.overwrites for change in self.changes)
+
+    def begun_changes(self) -> list[Change]:
+        return [change for change in self.changes if change.begun is not None]
 
     def is_stored_in(self, folder: "Node") -> bool:
         spot = self.stored or (self.changes[0].target if self.changes else None)

@@ -141,6 +141,9 @@ class Queue:
         """A change's data, as the calls brought it. Short if the local disk has lost some."""
         return change.data or []
 
+    def is_intact(self, change: Change) -> bool:
+        return change.kind is not Kind.WRITE or sum(map(len, self.records(change))) == change.length
+
     async def begin(self, marks: Sequence[Mark]) -> None:
         """Call before the store is touched. These changes then stay as they are."""
         for mark in marks:
@@ -164,5 +167,4 @@ class Queue:
         change.data.append(data)
 
     def _continues(self, last: Change, offset: int | None) -> bool:
-        end = None if last.offset is None else last.offset + last.length
-        return last.kind is Kind.WRITE and last.begun is None and end == offset
+        return last.kind is Kind.WRITE and last.begun is None and last.end == offset

@@ -1,0 +1,87 @@
+"""Telling the mirror and the queue what a committed batch has left on the store."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import trio
+
+from canfs.store import Entry
+from canfs.vfs.deliver import flags
+from canfs.vfs.deliver.writer import Writer
+from canfs.vfs.interface import Metadata
+from canfs.vfs.mirror.catalog import LATER, SOON
+from canfs.vfs.mirror.clock import Span
+from canfs.vfs.mirror.evidence import SAMPLE_SIZE
+from canfs.vfs.mirror.records import Sample
+from canfs.vfs.pending.changes import Change, Kind
+from canfs.vfs.waiting import AWAY, unless_refused
+
+
+class Outcome:
+    def __init__(self, file: Writer) -> None:
+        self.began = trio.current_time()
+        self.done: list[Change] = []
+        self.created = False
+        self.last_written: Sample | None = None
+        self.token: int | None = None
+        """Of the file's bytes in the content cache."""
+        self._file = file
+
+    async def record(self, *, more_follows: bool) -> None:
+        file, node = self._file, self._file.node
+        changes = [change for change in self.done if change.kind is not Kind.OPEN]
+        result = file.entry if changes else node.entry
+        if changes and (file.is_open or file.has_changed):
+            result = self._tell_mirror(changes)
+        if changes and result:
+            result = await self._with_stamp(result, more_follows)
+        file.contents.note_checked(node, file.store)
+        if changes:
+            self._keep_metadata(changes)  # more may have joined them meanwhile
+        if done := [change for change in self.done if change.pending]:
+            size = node.size
+            file.queue.finish(done, result)
+            node.open.edits += node.size != size
+
+    def _tell_mirror(self, changes: list[Change]) -> Entry:
+        file = self._file
+        entry = file.entry or Entry(file.place.path[-1], is_dir=False, size=0, stamp=None)
+        entry = replace(entry, size=file.end, stamp=None if file.has_changed else entry.stamp)
+        entry = replace(entry, read_only=entry.read_only and not file.is_open)
+        if self.created:
+            file.mirror.made(file.place, replace(entry, size=0), changes[0].time_ns)
+        span = Span(self.began, trio.current_time(), wrote=file.has_sent)
+        file.mirror.wrote(file.place, entry, span, self.token)
+        self._keep_metadata(changes)
+        self._keep_samples(overwrote=any(change.overwrites for change in changes))
+        return entry
+
+    async def _with_stamp(self, entry: Entry, more_follows: bool) -> Entry:
+        """Fetch it now if a later change, or the cache, is going to rest on it."""
+        file, mirror = self._file, self._file.mirror
+        with suppress(*AWAY), unless_refused():
+            if not more_follows:
+                await flags.protect(mirror, file.place)
+            is_useful = not more_follows and (self.token or mirror.clock.wants_reading)
+            if file.queue.durable or is_useful:
+                found = await mirror.find(file.place, fresh=True)
+                # A file that has grown again since is not the one that the program was shown.
+                return found if found and found.size == entry.size else entry
+        return entry
+
+    def _keep_metadata(self, changes: list[Change]) -> None:
+        kept, within = Metadata(), SOON if self.created else LATER
+        for change in changes:
+            kept = kept | Metadata(mtime_ns=change.time_ns) | change.metadata
+        self._file.mirror.keep(self._file.place.key, kept, changes[-1].time_ns, within)
+
+    def _keep_samples(self, *, overwrote: bool) -> None:
+        """What we wrote last costs nothing to know the file by."""
+        file, last = self._file, self.last_written
+        record = file.mirror.record(file.place.key)
+        if overwrote:
+            file.node.open.samples = {last.offset: last.data} if last else {}
+        if record and (overwrote or not record.sample):
+            file.mirror.sample(
+                file.place.key, last and Sample(last.offset, last.data[:SAMPLE_SIZE])
+            )
