@@ -14,11 +14,13 @@ class RateMeter:
     @property
     def rate(self) -> float:
         """Bytes a second, lately."""
-        self.count(0)
+        self._forget_old()
         return sum(count for _, count in self._moved) / _SECONDS
 
     def count(self, size: int) -> None:
-        now = trio.current_time()
-        self._moved.append((now, size))
-        while self._moved[0][0] < now - _SECONDS:
+        self._moved.append((trio.current_time(), size))
+        self._forget_old()
+
+    def _forget_old(self) -> None:
+        while self._moved and self._moved[0][0] < trio.current_time() - _SECONDS:
             self._moved.popleft()
