@@ -90,3 +90,19 @@ async def test_times_leave_rsync_of_small_files_within_its_budget(autojump_clock
             await sh.rsync(f"synced/LOG{number:05}.BIN", noise(1000, number))
         await trio.sleep(2)
         assert bus.frames - frames <= 20 * 215
+
+
+@both_queues
+async def test_setting_a_time_does_not_hide_anothers_edit(autojump_clock, farm, bus, served, spool):
+    old = noise(5000)
+    async with farm.mount(spool=spool) as sh:
+        await sh.rsync("DATA.BIN", old)
+        await trio.sleep(10)
+        await sh.look_around()
+        await trio.sleep(1)
+        store(served / "DATA.BIN", old[:2500] + b"theirs" + old[2506:], LAST_WEEK + 62)
+        await sh.touch("DATA.BIN", LAST_WEEK + 124)
+        await trio.sleep(10)
+        await sh.cp("DATA.BIN", old)
+        await sh.sync()
+    assert (served / "DATA.BIN").read_bytes() == old

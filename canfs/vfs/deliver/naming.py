@@ -171,6 +171,8 @@ class Naming:
             await flags.set_read_only(mirror, place, found, False)
         if change.mtime_ns is not None and self._store.traits.sets_times and place.key:
             with unless_refused():
+                if (record := mirror.record(place.key)) and record.cached:
+                    await mirror.just_now(place)  # our stamp is about to hide any edit
                 await insist(self._store.set_time, place.path, change.mtime_ns, is_dir=found.is_dir)
                 mirror.restamped(place.key, change.mtime_ns // 10**9 - mirror.label.shift)
                 found = replace(found, stamp=None)
