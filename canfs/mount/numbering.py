@@ -9,11 +9,12 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Container, Iterator
-from contextlib import contextmanager
+from collections.abc import Container
 from pathlib import Path
 
-from canfs import xdg
+import trio
+
+from canfs import disk, xdg
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ NUMBERS = range(2**30, 2**31)
 _VERSION = 1
 # Files that others delete leave their exceptions behind, so the oldest have to go.
 _MAX_EXCEPTIONS = 20_000
+_SAVE_EVERY = 30.0
 
 Place = tuple[int, str]
 """A folder's number, and a name in it."""
@@ -63,16 +65,32 @@ class Numbering:
             self._reserved.discard(self.exceptions.pop(place))
 
 
-@contextmanager
-def kept_numbering(mount_point: str) -> Iterator[Numbering]:
+class KeptNumbering:
     """The numbering that the last mount here left, to be left for the next."""
-    name = hashlib.blake2b(os.fsencode(mount_point), digest_size=8).hexdigest()
-    file = xdg.state_dir() / "inodes" / f"{name}.json"
-    numbering = _load(file)
-    found = dict(numbering.exceptions)
-    yield numbering
-    if numbering.exceptions != found:
-        _save(file, numbering)
+
+    def __init__(self, mount_point: str) -> None:
+        name = hashlib.blake2b(os.fsencode(mount_point), digest_size=8).hexdigest()
+        self._file = xdg.state_dir() / "inodes" / f"{name}.json"
+        self._numbering = _load(self._file)
+        self._saved = dict(self._numbering.exceptions)
+
+    def __enter__(self) -> Numbering:
+        return self._numbering
+
+    def __exit__(self, *_: object) -> None:
+        self._save(self._numbering.exceptions)
+
+    async def run(self) -> None:
+        """Most mounts end with the ignition, not with an unmount."""
+        while True:
+            await trio.sleep(_SAVE_EVERY)
+            if self._numbering.exceptions != self._saved:
+                await disk.run_blocking(self._save, dict(self._numbering.exceptions))
+
+    def _save(self, exceptions: dict[Place, int]) -> None:
+        if exceptions != self._saved:
+            self._saved = exceptions
+            _save(self._file, exceptions)
 
 
 def _load(file: Path) -> Numbering:
@@ -90,12 +108,15 @@ def _load(file: Path) -> Numbering:
     return numbering
 
 
-def _save(file: Path, numbering: Numbering) -> None:
-    rows = [(*place, number) for place, number in numbering.exceptions.items()]
+def _save(file: Path, exceptions: dict[Place, int]) -> None:
+    rows = [(*place, number) for place, number in exceptions.items()]
     draft = file.with_suffix(".new")
     try:
         file.parent.mkdir(exist_ok=True)
-        draft.write_text(json.dumps({"version": _VERSION, "exceptions": rows}))
+        with draft.open("w") as text:
+            json.dump({"version": _VERSION, "exceptions": rows}, text)
+            text.flush()
+            os.fsync(text)
         draft.replace(file)
     except OSError as error:
         log.warning(

@@ -11,7 +11,7 @@ from canfs.mount.attributes import Ownership
 from canfs.mount.backend import Backend
 from canfs.mount.control import Result, Status
 from canfs.mount.controller import Controller
-from canfs.mount.numbering import kept_numbering
+from canfs.mount.numbering import KeptNumbering
 from canfs.mount.operations import Operations
 
 _FAREWELL_SECONDS = 1
@@ -38,11 +38,11 @@ class Session:
         """Serve until unmounted or stopped."""
         backend, options = self._backend, self._options
         async with trio.open_nursery() as conversations:
-            with kept_numbering(options.path) as numbering:
+            with (kept := KeptNumbering(options.path)) as numbering:
                 operations = Operations(
                     backend.filesystem, options.ownership, numbering, backend.filesystem.fsync
                 )
-                await self._serve(operations, conversations, on_ready)
+                await self._serve(operations, kept, conversations, on_ready)
             on_unmounted()
             try:
                 await operations.close_files()
@@ -82,7 +82,11 @@ class Session:
         return self._backend.result(self._failure)
 
     async def _serve(
-        self, operations: Operations, conversations: trio.Nursery, on_ready: Callable[[], None]
+        self,
+        operations: Operations,
+        kept: KeptNumbering,
+        conversations: trio.Nursery,
+        on_ready: Callable[[], None],
     ) -> None:
         options = self._options
         with kernel.mounted(
@@ -91,6 +95,7 @@ class Session:
             async with trio.open_nursery() as helpers:
                 helpers.start_soon(Controller(mounted, self).listen, conversations)
                 helpers.start_soon(operations.callers.run)
+                helpers.start_soon(kept.run)
                 helpers.start_soon(self._end_when_stopped, operations)
                 on_ready()
                 await operations.channel.serve()

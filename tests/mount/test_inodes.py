@@ -1,11 +1,12 @@
 import errno
 
 import pytest
+import trio
 
 from canfs import xdg
 from canfs.mount import numbering
 from canfs.mount.inodes import ROOT, Inodes
-from canfs.mount.numbering import Numbering, kept_numbering
+from canfs.mount.numbering import KeptNumbering, Numbering
 
 NUMBER = 1988813428
 """Of /d/f. Should it change, every user's next backup reads everything again."""
@@ -51,12 +52,12 @@ def test_a_number_depends_on_nothing_but_the_path():
 
 
 def test_renames_keep_numbers_for_the_next_mount():
-    with kept_numbering("/mnt") as kept:
+    with KeptNumbering("/mnt") as kept:
         table = Inodes(folding, kept)
         moved = number(table, "d", "log")
         table.rename(table[ROOT], "d", table[ROOT], "d2")
         new = number(table, "d", "log")
-    with kept_numbering("/mnt") as kept:
+    with KeptNumbering("/mnt") as kept:
         table = Inodes(folding, kept)
         assert number(table, "d", "log") == new != moved == number(table, "d2", "log")
         table.unlink(table[ROOT], "d")
@@ -64,13 +65,22 @@ def test_renames_keep_numbers_for_the_next_mount():
         assert kept.exceptions == {}
 
 
+async def test_numbers_outlast_a_power_cut(autojump_clock, inline_disk):
+    with (keeper := KeptNumbering("/mnt")) as kept:
+        kept.keep((ROOT, "f"), NUMBER)
+        with trio.move_on_after(31):
+            await keeper.run()
+        with KeptNumbering("/mnt") as found:
+            assert found.exceptions == {(ROOT, "f"): NUMBER}
+
+
 @pytest.mark.parametrize("damage", [b"", b"[]", b'{"version": 1, "exceptions": [[1]]}', b"\xff"])
 def test_damaged_numbers_cost_only_a_warning(damage, caplog):
-    with kept_numbering("/mnt") as kept:
+    with KeptNumbering("/mnt") as kept:
         kept.keep((ROOT, "f"), NUMBER)
     (file,) = (xdg.state_dir() / "inodes").iterdir()
     file.write_bytes(damage)
-    with kept_numbering("/mnt") as kept:
+    with KeptNumbering("/mnt") as kept:
         assert kept.exceptions == {}
     assert "new inode numbers" in caplog.text
 
