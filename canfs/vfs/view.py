@@ -1,10 +1,9 @@
 """A medium as programs see it: what the store has, with the pending changes laid over it."""
 
 import errno
-import functools
 import math
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import trio
@@ -185,10 +184,16 @@ class View:
         record = mirror.record(place.key)
         if not (record and record.entry) or place.path[-1] == record.entry.name:
             return
+
+        async def ask() -> None:
+            # A listing that crossed the removal of one twin would give its key to the other.
+            is_leaving = self._trace(path) == (None, None)
+            async with mirror.delivering if is_leaving else nullcontext():
+                await mirror.glance(folder, MAX_ENTRIES)
+
         known = mirror.folder(folder.key)
         if place.name != record.spelling and place.name not in known.respellings:
             hasty = record.is_familiar and not exact
-            ask = functools.partial(mirror.glance, folder, MAX_ENTRIES)
             if known.is_fresh or await self.consult(ask, hasty=hasty):
                 known.respellings.add(place.name)
 

@@ -98,6 +98,17 @@ async def test_a_deleted_twin_leaves_the_other(autojump_clock, disk, options, na
     assert disk.files() == rest
 
 
+@pytest.mark.parametrize("pause", [0, 0.002, 0.01, 0.03, 0.5])
+async def test_twins_are_deleted_in_a_row_unlisted(autojump_clock, disk, options, pause):
+    disk.put({"d/A.TXT": UPPER, "d/a.txt": LOWER})
+    async with mounted(Served(disk.root), paced=True, **options) as shell:
+        for name in ("d/A.TXT", "d/a.txt"):
+            await shell.fs.unlink(at(name))
+            await trio.sleep(pause)
+        await shell.fs.sync()
+    assert disk.files() == {}
+
+
 async def test_our_spelling_yields_to_a_file_that_has_it(autojump_clock, disk):
     async with mounted(Served(disk.root)) as shell:
         await shell.rsync("d", {"a.txt": UPPER})

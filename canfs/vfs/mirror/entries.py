@@ -87,6 +87,8 @@ class Mirror(Holdings):
         if not place.key:
             return self.recall(())
         folder, name = self.folder(place.key[:-1]), place.key[-1]
+        if (record := folder.records.get(name)) and not record.entry:
+            fresh |= record.vacated not in (None, place.path[-1])
         if not fresh and self._source.online and self.is_attached:
             if not folder.knows(name):
                 await self._list_if_cheaper(place.parent, folder, name)

@@ -379,20 +379,24 @@ class Holdings:
 
     def removed(self, place: Place, time_ns: int) -> None:
         self.label.free += sum(r.entry.size for r in self._take(place.key)[:1] if r.entry)
-        self._put(place, Record(None, trio.current_time(), order=next(self.order)))
+        self._vacate(place)
         self.folder(place.key[:-1]).removals.add(place.key[-1])
         self._touch(place.key[:-1], time_ns)
 
     def moved(self, source: Place, target: Place, entry: Entry, time_ns: int) -> None:
         folders = self._folders_if_moved(source.key, target.key)
         record = next(iter(self._take(source.key)), Record(None))
-        self._put(source, Record(None, trio.current_time(), order=next(self.order)))
+        self._vacate(source)
         self.label.free += sum(r.entry.size for r in self._take(target.key)[:1] if r.entry)
         record.entry = replace(record.entry or entry, name=target.path[-1])
         record.spelling, record.ctime_ns, record.order = target.name, time_ns, next(self.order)
         self._graft(target, record, folders)
         for parent in {source.key[:-1], target.key[:-1]}:
             self._touch(parent, time_ns)
+
+    def _vacate(self, place: Place) -> None:
+        now, order = trio.current_time(), next(self.order)
+        self._put(place, Record(None, now, order=order, vacated=place.path[-1]))
 
     def _touch(self, key: Path, time_ns: int) -> None:
         """A folder's time follows the changes in it, and so may its stamp."""

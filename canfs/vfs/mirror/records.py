@@ -51,6 +51,8 @@ class Record:
     ctime_ns: int | None = None
     spelling: str | None = None
     """As a program here named it. The volume may list it in another case, or under an alias."""
+    vacated: str | None = None
+    """The spelling that we removed or renamed. Another may still be a file's."""
     span: Span | None = None
     """Set from our own change until the stamp that it left is known."""
     unstamped: bool = False
