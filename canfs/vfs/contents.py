@@ -251,7 +251,7 @@ class Contents:
         good: list[range] = []
         if medium.options.shortcuts:
             copy = Copy(old.size, await cache.held(old.token), read)
-            append_only = self._append_only.match(node.path)
+            append_only = self._append_only.match(node.path) and not old.rewritten
             node.open.fetches += 1
             good = await insist(
                 still_good, store, place.path, node.size, copy, append_only=append_only

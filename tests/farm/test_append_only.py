@@ -37,6 +37,7 @@ async def test_frame_budget_night_after_night(autojump_clock, farm, spool, clock
 OTHER_FILES = {
     "replaced": noise(13_000),
     "replaced-at-the-same-size": OLD[::-1],
+    "written-but-no-longer": EDITED_MIDWAY[: len(OLD)],
     "another-start": b"!" + OLD[1:] + TAIL,
     "another-seam": OLD[:-1] + b"!" + TAIL,
     "shorter": OLD[:9000],
@@ -78,6 +79,19 @@ async def test_the_users_word_holds_only_for_the_mount_that_was_given_it(autojum
         await trio.sleep(6)
         await sh.cat(LOG)
     async with farm.mount(shortcuts=False) as sh:
+        assert await sh.cat(LOG) == EDITED_MIDWAY
+
+
+@pytest.mark.parametrize("size", [len(OLD), 9000])
+async def test_a_log_that_was_seen_to_be_rewritten_is_fetched_whole(autojump_clock, farm, size):
+    tractor = await farm.tractor(usb(NORTH | {LOG: OLD}))
+    async with farm.mount(**LOGS) as sh:
+        assert await sh.cat(LOG) == OLD
+        tractor.stick.put(LOG, EDITED_MIDWAY[:size])
+        await trio.sleep(6)
+        await sh.look_around()
+    tractor.stick.put(LOG, EDITED_MIDWAY)
+    async with farm.mount(**LOGS) as sh:
         assert await sh.cat(LOG) == EDITED_MIDWAY
 
 

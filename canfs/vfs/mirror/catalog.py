@@ -218,7 +218,7 @@ def encode_row(row: Row) -> list[Any]:
         [kept.mode, kept.uid, kept.gid, None if unsure else kept.mtime_ns],
         record.ctime_ns,
         record.spelling,
-        cached and [cached.token, cached.size, cached.current and not unsure],
+        cached and [cached.token, cached.size, cached.current and not unsure, cached.rewritten],
         sample and [sample.offset, sample.data.hex()],
         *["folded"] * record.folded,
     ]

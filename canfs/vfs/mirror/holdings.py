@@ -441,7 +441,8 @@ class Holdings:
         if not same_version(old, new):
             record.since = trio.current_time()
         if record.cached and not (holds and prompt):
-            record.cached = record.cached._replace(current=False)
+            rewritten = record.cached.rewritten or (not holds and new.size <= old.size)
+            record.cached = record.cached._replace(current=False, rewritten=rewritten)
         if not holds:
             ours = new.is_dir or record.in_doubt
             record.kept = replace(record.kept, mtime_ns=None) if ours else NOTHING

@@ -35,6 +35,8 @@ class Cached(NamedTuple):
     """Of the file that they were part of."""
     current: bool
     """They are of the record's version. If not, parts may still be shown to be good."""
+    rewritten: bool = False
+    """The file has since been seen to change without growing, so it is no log."""
 
 
 @dataclass(slots=True)
