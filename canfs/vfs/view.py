@@ -12,7 +12,7 @@ from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
 from canfs.vfs.interface import Stat
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.entries import MAX_ENTRIES
-from canfs.vfs.mirror.holdings import Unknown
+from canfs.vfs.mirror.index import Unknown
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Node, Spot
 

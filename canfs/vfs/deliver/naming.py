@@ -11,7 +11,7 @@ from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.medium import Medium
-from canfs.vfs.mirror.holdings import ROOT, Unknown
+from canfs.vfs.mirror.index import ROOT, Unknown
 from canfs.vfs.names import Place, shown
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot, store_path
 from canfs.vfs.waiting import AWAY, insist, unless_refused

@@ -1,39 +1,30 @@
-"""All that is remembered of one medium, and how each piece of news alters it. No I/O."""
+"""How each answer of the store, and each change of ours, alters what is remembered. No I/O."""
 
 import itertools
 import math
 import time
 from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import trio
 
-from canfs.store import Entry, Path
+from canfs.store import STAMP_RESOLUTION, Entry, Path
 from canfs.tasks import Signal
 from canfs.vfs.interface import NOTHING, Metadata, Stat
-from canfs.vfs.mirror.catalog import LATER, SOON, Catalog, Label, Row
+from canfs.vfs.mirror.catalog import LATER, SOON, Catalog, Label
 from canfs.vfs.mirror.clock import PROMPT, Clock, Span, same_version
+from canfs.vfs.mirror.index import EXACTLY, Index
 from canfs.vfs.mirror.records import Burst, Cached, Folder, Record, Sample, folded_name
-from canfs.vfs.names import Names, Place
+from canfs.vfs.names import Place
 
-ROOT = Place((), ())
-
-_HUGE_FOLDER = 2000
-"""Of a larger one, only what we changed or cached is remembered for long."""
-_FORGET_AFTER = 60.0
 _PEERS = 8
 _HOUR_NS = 3600 * 10**9
-_EXACTLY = "\0"
 
 
-class Unknown(LookupError):
-    """Nothing is remembered of a name."""
-
-
-class Holdings:
-    """Records by key. Kept times, modes and content hold while their file's version does.
+class Holdings(Index):
+    """Kept times, modes and content hold while their file's version does.
 
     Asking for the stamp after each change of ours would cost a tenth of a small file's frames. So a
     record is "unsettled" until the next listing or lookup, when the clock says whether the stamp
@@ -41,132 +32,15 @@ class Holdings:
     """
 
     def __init__(self, label: Label, catalog: Catalog) -> None:
-        self.label = label
+        super().__init__(label, catalog)
         self.clock = Clock(*label.clock)
-        self.names = Names(case_sensitive=label.case_sensitive)
-        self.namings = 0
-        """Grows whenever a path may have got another key."""
-        self.unsettled: dict[Path, None] = {}
         self.changed = Signal()
         self.changed_at = -math.inf
         self.seen_since_ns = time.time_ns()
         self.order = itertools.count()
-        self._catalog = catalog
-        self._root = Record(Entry("", is_dir=True, size=0, stamp=None))
-        self._folders: dict[Path, Folder] = {}
         self._changing: Counter[Path] = Counter()
-        self._pruned_at = trio.current_time()
-
-    def restore(self, rows: list[Row], names: Names) -> None:
-        """Start from these rows, with names compared in this way."""
-        self.names, self._folders, self.unsettled = names, {}, {}
-        self.namings += 1
-        keys: dict[Path, Path] = {(): ()}
-        for path, record, listed in sorted(rows, key=lambda row: (len(row[0]), row[0])):
-            if path:
-                parent = keys.get(path[:-1]) or self.locate(path[:-1]).key
-                keys[path] = (
-                    *parent,
-                    self._listed_key(parent, path[-1], self.folder(parent).records),
-                )
-                self._put(Place(path, keys[path]), record)
-            else:
-                self._root = record
-            if listed:
-                self.folder(keys[path]).listed = True
-            if record.span:
-                self.unsettled[keys[path]] = None
-
-    def rows(self, key: Path = ()) -> list[Row]:
-        return [self._row(each, record) for each, record, _ in self.walk(key)]
-
-    def walk(self, key: Path = ()) -> Iterator[tuple[Path, Record, Entry]]:
-        """All that is at or below `key`, each folder before what it holds."""
-        if (record := self.record(key)) and record.entry:
-            yield key, record, record.entry
-            for name in self._folders[key].records if key in self._folders else ():
-                yield from self.walk((*key, name))
-
-    # Names
-
-    def locate(self, path: Path, folder: Place = ROOT) -> Place:
-        """Where a program's path leads. A listed name that only its exact spelling reaches wins."""
-        for name in path:
-            stored, key, refusal = self.names.spell(name)
-            if twin := self._twin(folder.key, name, key):
-                stored, key, refusal = twin, _EXACTLY + twin, None
-            folder = Place((*folder.path, stored), (*folder.key, key), name, refusal)
-        return folder
-
-    def by_key(self, folder: Path, entries: list[Entry]) -> dict[str, Entry]:
-        """A listing under the keys that `locate` gives, once it has been heard."""
-        keyed: dict[str, Entry] = {}
-
-        def is_newcomer(name: str) -> bool:
-            """The twin that was known first keeps its key, which a change under way may hold."""
-            return self._name_at((*folder, self.names.listed_key(name))) != name
-
-        for entry in sorted(entries, key=lambda entry: (is_newcomer(entry.name), entry.name)):
-            keyed[self._listed_key(folder, entry.name, keyed)] = entry
-        return keyed
-
-    def _twin(self, folder: Path, name: str, key: str) -> str | None:
-        """The name with an exact key that this one means. Unlisted, it means the first twin."""
-        if self._name_at((*folder, _EXACTLY + name)):
-            return name
-        first = self._folders[folder].first_twins.get(key) if folder in self._folders else None
-        if first and self._name_at((*folder, key)) != name:
-            return self._name_at((*folder, _EXACTLY + first))
-        return None
-
-    def _name_at(self, key: Path) -> str | None:
-        record = self.record(key)
-        return record.entry.name if record and record.entry else None
-
-    def _listed_key(self, folder: Path, name: str, taken: Container[str]) -> str:
-        key = self.names.listed_key(name)
-        is_twin = key in taken or self._name_at((*folder, _EXACTLY + name))
-        return _EXACTLY + name if is_twin or self.names.spell(name)[1] != key else key
 
     # Answers
-
-    def record(self, key: Path) -> Record | None:
-        if not key:
-            return self._root
-        folder = self._folders.get(key[:-1])
-        return folder.records.get(key[-1]) if folder else None
-
-    def folder(self, key: Path) -> Folder:
-        if trio.current_time() - self._pruned_at > _FORGET_AFTER:
-            self._prune()
-        if (folder := self._folders.get(key)) is None:
-            folder = self._folders[key] = Folder()
-        folder.used_at = trio.current_time()
-        return folder
-
-    def place(self, key: Path) -> Place:
-        records = (self.record(key[: depth + 1]) for depth in range(len(key)))
-        names = (
-            r.entry.name if r and r.entry else name for r, name in zip(records, key, strict=True)
-        )
-        return Place(tuple(names), key)
-
-    def recall(self, key: Path) -> Entry | None:
-        """What was there when we last knew. Raises `Unknown`."""
-        for depth in range(len(key), -1, -1):
-            record, folder = self.record(key[:depth]), self._folders.get(key[: depth - 1])
-            if record is None:
-                if folder and folder.listed:
-                    return None
-            elif record.entry is None and record.in_doubt:
-                break
-            elif depth == len(key):
-                return record.entry
-            elif record.entry is None or not record.entry.is_dir:
-                return None
-            else:
-                break
-        raise Unknown
 
     def describe(self, key: Path, entry: Entry, *, real_times: bool) -> Stat:
         record = self.record(key) or Record(entry)
@@ -178,9 +52,7 @@ class Holdings:
                 mtime_ns = max(self.seen_since_ns, time.time_ns() // _HOUR_NS * _HOUR_NS)
         if mode is not None and entry.read_only and mode & 0o200:
             mode &= ~0o222
-        spelling_is_taken = record.spelling and self._name_at(
-            (*key[:-1], _EXACTLY + record.spelling)
-        )
+        spelling_is_taken = self._name_at((*key[:-1], f"{EXACTLY}{record.spelling or ''}"))
         return Stat(
             name=entry.name if spelling_is_taken else record.spelling or entry.name,
             is_dir=entry.is_dir,
@@ -245,22 +117,23 @@ class Holdings:
                 self._save_below(place.key, gone=True)
             record.entry, record.span = entry, None
             record.unstamped = record.in_doubt = False
-            self._save_below(place.key) if old.name != entry.name else self._save(place.key, LATER)
+            if old.name != entry.name:
+                self._save_below(place.key)
+            self._save(place.key, LATER)
         record.since = now if record.since == -math.inf else record.since
         record.at, record.order, record.visited = now, asked, False
         return entry
 
     def hear_all(self, folder: Place, entries: list[Entry], asked: int, *, whole: bool) -> None:
-        moved = (self.record(folder.key) or self._root).order > asked and not self._is_folder(
-            folder
-        )
-        if moved or self.is_changing(folder.key):
+        record = self.record(folder.key)
+        has_moved = record and record.order > asked and not self._is_folder(folder)
+        if has_moved or self.is_changing(folder.key):
             return
         known = self.folder(folder.key)
         known.likely_size = len(entries) if whole else max(known.likely_size, 2 * len(entries))
         children, first_twins = self.by_key(folder.key, entries), dict[str, str]()
         for name, entry in children.items():
-            if name.startswith(_EXACTLY):
+            if name.startswith(EXACTLY):
                 self.namings += not self._name_at((*folder.key, name))
                 shared = self.names.listed_key(entry.name)
                 first = children[shared].name if shared in children else entry.name
@@ -317,6 +190,32 @@ class Holdings:
         self.label.clock = self.clock.facts()
         self._catalog.unsaved(self.label, within)
 
+    def _compare(self, record: Record, old: Entry, new: Entry) -> None:
+        """Drop what does not hold for the new version."""
+        span, prompt = record.span, True
+        if record.in_doubt or old.size != new.size:
+            holds = False
+        elif span and (span.wrote or old.stamp != new.stamp):
+            holds = self.clock.explains(new.stamp, span)
+            prompt = trio.current_time() - span.ended < PROMPT
+        elif record.unstamped:
+            holds = True
+            prompt = abs((new.stamp or math.inf) - (old.stamp or 0)) <= STAMP_RESOLUTION
+        else:
+            holds = old.stamp == new.stamp
+        if not (span or record.unstamped or record.in_doubt):
+            self.clock.observe(old, new, record.since, record.at)
+        self.label.clock = self.clock.facts()
+        if not same_version(old, new):
+            record.since = trio.current_time()
+        if record.cached and not (holds and prompt):
+            rewritten = record.cached.rewritten or (not holds and new.size <= old.size)
+            record.cached = record.cached._replace(current=False, rewritten=rewritten)
+        if not holds:
+            ours = new.is_dir or record.in_doubt
+            record.kept = replace(record.kept, mtime_ns=None) if ours else NOTHING
+            record.ctime_ns = record.sample = None
+
     # Our own changes
 
     @contextmanager
@@ -367,10 +266,8 @@ class Holdings:
 
     def flagged(self, key: Path, read_only: bool) -> None:
         if (record := self.record(key)) and record.entry:
-            record.entry, record.order = (
-                replace(record.entry, read_only=read_only),
-                next(self.order),
-            )
+            record.entry = replace(record.entry, read_only=read_only)
+            record.order = next(self.order)
 
     def keep(self, key: Path, change: Metadata, time_ns: int, within: float = SOON) -> None:
         if record := self.record(key):
@@ -418,36 +315,6 @@ class Holdings:
         self.changed_at = trio.current_time()
         self.changed.notify()
 
-    # Bookkeeping
-
-    def _compare(self, record: Record, old: Entry, new: Entry) -> None:
-        """Drop what does not hold for the new version."""
-        span, prompt = record.span, True
-        if record.in_doubt or old.size != new.size:
-            holds = False
-        elif span and (span.wrote or old.stamp != new.stamp):
-            holds = self.clock.explains(new.stamp, span)
-            prompt = trio.current_time() - span.ended < PROMPT
-        elif record.unstamped:
-            holds = True
-            prompt = (
-                None not in (old.stamp, new.stamp) and abs((old.stamp or 0) - (new.stamp or 0)) <= 2
-            )
-        else:
-            holds = old.stamp == new.stamp
-        if not (span or record.unstamped or record.in_doubt):
-            self.clock.observe(old, new, record.since, record.at)
-        self.label.clock = self.clock.facts()
-        if not same_version(old, new):
-            record.since = trio.current_time()
-        if record.cached and not (holds and prompt):
-            rewritten = record.cached.rewritten or (not holds and new.size <= old.size)
-            record.cached = record.cached._replace(current=False, rewritten=rewritten)
-        if not holds:
-            ours = new.is_dir or record.in_doubt
-            record.kept = replace(record.kept, mtime_ns=None) if ours else NOTHING
-            record.ctime_ns = record.sample = None
-
     def _unfold(self, place: Place) -> None:
         """The store has this name, so what was kept under its folded form is for it."""
         if not place.key:
@@ -472,72 +339,6 @@ class Holdings:
             if each.span or each.unstamped:
                 self._await_stamp(key)
         self._save_below(place.key)
-
-    def _is_folder(self, place: Place) -> bool:
-        record = self.record(place.key)
-        return bool(record and record.entry and record.entry.is_dir)
-
-    def _put(self, place: Place, record: Record) -> Record:
-        if record.entry:
-            self._require_folder(place.parent)
-        folder = self.folder(place.key[:-1])
-        folder.records[place.key[-1]] = record
-        folder.likely_size = max(folder.likely_size, len(folder.records) // 2)
-        return record
-
-    def _require_folder(self, place: Place) -> None:
-        if not self._is_folder(place):
-            self._put(place, Record(Entry(place.path[-1], True, 0, None), unstamped=True))
-
-    def _below(self, key: Path) -> list[Path]:
-        """The keys of the folders at and below `key`."""
-        if (folder := self._folders.get(key)) is None:
-            return []
-        inner = ((*key, name) for name, r in folder.records.items() if r.entry and r.entry.is_dir)
-        return [key, *(each for child in inner for each in self._below(child))]
-
-    def _take(self, key: Path) -> list[Record]:
-        """Forget a name and all below it. Returns their records, its own first."""
-        rows = self._save_below(key, gone=True)
-        for each in self._below(key):
-            del self._folders[each]
-        if folder := self._folders.get(key[:-1]):
-            folder.records.pop(key[-1], None)
-        self.unsettled.pop(key, None)
-        return [record for _, record, _ in rows]
-
-    def _row(self, key: Path, record: Record) -> Row:
-        folder = self._folders.get(key)
-        listed = bool(folder and folder.listed and folder.likely_size <= _HUGE_FOLDER)
-        return self.place(key).path, record, listed
-
-    def _save(self, key: Path, within: float = SOON) -> None:
-        record = self.record(key)
-        if record and record.entry and (not key or self._is_lasting(self.folder(key[:-1]), record)):
-            row = self._row(key, record)
-            self._catalog.unsaved(self.label, within).rows[row[0]] = row
-
-    def _save_below(self, key: Path, *, gone: bool = False) -> list[Row]:
-        rows = self.rows(key)
-        for row in rows:
-            self._catalog.unsaved(self.label).rows[row[0]] = None if gone else row
-        return rows
-
-    def _is_lasting(self, folder: Folder, record: Record) -> bool:
-        if record.entry is None:
-            return record.in_doubt
-        worthwhile = record.is_ours or record.kept is not NOTHING or record.cached or record.sample
-        return bool(worthwhile or record.entry.is_dir or folder.likely_size <= _HUGE_FOLDER)
-
-    def _prune(self) -> None:
-        self._pruned_at = now = trio.current_time()
-        for key, folder in list(self._folders.items()):
-            for name, record in list(folder.records.items()):
-                if record.at < now - _FORGET_AFTER and not self._is_lasting(folder, record):
-                    del folder.records[name]
-                    folder.listed &= record.entry is None
-            if not (folder.records or folder.listed) and folder.used_at < now - _FORGET_AFTER:
-                del self._folders[key]
 
 
 def _just_now() -> Span:
