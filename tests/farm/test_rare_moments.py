@@ -122,3 +122,15 @@ async def test_our_append_does_not_vouch_for_the_terminals_edit(autojump_clock, 
             await file.write(0, b"row\n")
         await trio.sleep(3)
         assert await sh.cat("LOG.CSV") == noise(3000, "edited") + b"row\n"
+
+
+async def test_a_slow_clock_does_not_make_a_fresh_file_look_settled(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH), clock_offset=-300)
+    await trio.sleep(2.1 - tractor.now() % 2)
+    tractor.stick.put("MAP.BIN", noise(3000))
+    async with farm.mount() as sh:
+        assert await sh.cat("MAP.BIN") == noise(3000)
+        stamp = tractor.stick.find("MAP.BIN").stamp
+        tractor.stick.put("MAP.BIN", noise(3000, "edited"), stamp=stamp)
+        await trio.sleep(10)
+        assert await sh.cat("MAP.BIN") == noise(3000, "edited")

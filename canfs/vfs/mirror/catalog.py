@@ -14,6 +14,7 @@ import trio
 from canfs.store import Entry, Path, Volume
 from canfs.tasks import Signal
 from canfs.vfs.interface import NOTHING, Metadata
+from canfs.vfs.mirror.clock import DRIFT
 from canfs.vfs.mirror.database import Damaged, Database, Format
 from canfs.vfs.mirror.records import Cached, Record, Sample
 
@@ -41,7 +42,7 @@ class Label:
     """It was seen to be taken out, so only evidence will show that it is back."""
     shift: int = 0
     """What summer time has added to all its stamps. The mirror takes it off again."""
-    clock: tuple[float, bool, int | None] = (0, False, None)
+    clock: tuple[float, bool, int | None] = (-DRIFT, False, None)
     turn: int = 0
     """The highest was seen last."""
 

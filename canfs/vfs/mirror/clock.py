@@ -15,6 +15,8 @@ from canfs.store import STAMP_RESOLUTION, Entry
 
 PROMPT = 1.5
 """Seconds after a commit within which the file's stamp is taken to be that commit's."""
+DRIFT = 900
+"""Seconds by which a clock may be slow, until a change shows how it goes."""
 
 _HOUR, _DAY = 3600, 86_400
 _READING_LASTS = 60.0
