@@ -64,14 +64,15 @@ class View:
 
         mirror = self._medium.mirror
         await self._tell_apart(path, exact=exact)
-        node, origin = self._trace(path)
+        (node, origin), answered = self._trace(path), False
         if origin and origin.key and not (node and node.changes):
             record = mirror.record(origin.key)
             familiar = bool(record and record.is_familiar)
             answered = await self.consult(ask, hasty=familiar and not exact)
-            if answered and not self.peek(path).known:
-                raise Interrupted
-        return self.peek(path)
+        found = self.peek(path)
+        if answered and not found.known:
+            raise Interrupted
+        return found
 
     async def entries(self, path: Path) -> list[Stat]:
         """With the server away, only a folder with pending changes is listed from memory."""
