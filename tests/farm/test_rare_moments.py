@@ -1,6 +1,7 @@
 """Faults that need one particular moment. The simulation found each of them."""
 
 import errno
+import os
 import shutil
 
 import trio
@@ -134,3 +135,21 @@ async def test_a_slow_clock_does_not_make_a_fresh_file_look_settled(autojump_clo
         tractor.stick.put("MAP.BIN", noise(3000, "edited"), stamp=stamp)
         await trio.sleep(10)
         assert await sh.cat("MAP.BIN") == noise(3000, "edited")
+
+
+@both_queues
+async def test_writes_that_overlap_are_no_conflict_after_a_restart(autojump_clock, farm, spool):
+    tractor = await farm.tractor(usb(NORTH | {"DATA.BIN": b"old"}))
+
+    def restart_at_the_second(request):
+        if request.command == "write" and tractor.count("write") == 2:
+            tractor.power_off("everything")
+            nursery.start_soon(tractor.restart)
+
+    async with farm.mount(spool=spool) as sh, trio.open_nursery() as nursery:
+        tractor.before = restart_at_the_second
+        async with sh.open("DATA.BIN", os.O_WRONLY) as file:
+            await file.write(3, b"first try")
+            await file.write(3, b"again")
+        await sh.deliver()
+    assert tractor.stick.get("DATA.BIN") == b"oldagain try"

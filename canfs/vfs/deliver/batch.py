@@ -79,7 +79,10 @@ class Batch:
             return continues and not change.obsolete
         if not self._done or self._done[-1].kind in (Kind.CREATE, Kind.OPEN):
             return True
-        # A repeat compares appended bytes with the file, so nothing may have overwritten them.
+        # A repeat compares the bytes that we added with the file, so nothing may overwrite them.
+        has_grown = self._file.end != (self._node.entry.size if self._node.entry else 0)
+        if has_grown and change.offset is not None and change.offset < self._file.end:
+            return False
         return change.appends == self._done[-1].appends and change.kind is not Kind.TRUNCATE
 
     async def _next(self, latest: Change | None) -> Change | None:

@@ -26,7 +26,12 @@ class Logger(Program):
         self._rotating = self._was_unsure = False
 
     def check(self, trees):
-        self.log.check(trees, whole_lines=self.world.spooled and not self.world.told_of_loss)
+        world = self.world
+        if world.told_of_loss:  # what builds on a loss is set aside with it
+            aside = b"".join(item for items in world.set_aside.values() for item in items)
+            for line in self.log.lines:
+                line.promise.given_at = None if line.data in aside else line.promise.given_at
+        self.log.check(trees, whole_lines=world.spooled and not world.told_of_loss)
 
     def may_be_unknown(self):
         return self._rotating
