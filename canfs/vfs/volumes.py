@@ -233,6 +233,8 @@ class Volumes:
         mirror.expire(())
         mirror.seen_since_ns = time.time_ns()
         survey.teach(mirror)
+        if known is None:
+            await mirror.save()  # before any delivery, or a crash leaves too little to know it by
         mirror.attach(store, interruptions)
         self._promote(slot, mirror)
         with unless_refused():

@@ -54,6 +54,13 @@ def test_promises_hold(first):
     assert [*filter(None, map(attempt, range(first, first + BATCH)))] == []
 
 
+@pytest.mark.parametrize(
+    "seed", [4398, 7187], ids=["still-clock-and-our-own-write", "killed-in-the-first-survey"]
+)
+def test_promises_hold_where_they_once_broke(seed):
+    assert attempt(seed) is None
+
+
 def test_a_seed_replays():
     first, again, other = (simulate(seed).cable.digest for seed in (1, 1, 2))
     assert first == again != other

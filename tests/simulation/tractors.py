@@ -135,7 +135,7 @@ class OtherMake:
         quirks = terminal.quirks
         self.clock_works = quirks.clock and self.clock not in ("still", "starts anew")
         self.announces = quirks.version >= 3
-        self.mangles_names = quirks.short_names or quirks.plain_first_letter
+        self.mangles_names = quirks.short_names or quirks.version < 3
         self.has_etp = quirks.etp == "works"
         self.volume = None
         self.sticks = [MemoryStick(*stick) for stick in sticks]

@@ -150,7 +150,8 @@ class World:
         had, calm = self.circumstances.had, self.circumstances.is_calm(since)
         harsh = had("harsh", since) or not self.circumstances.noticed
         if isinstance(error, FileNotFoundError):
-            excused = self.circumstances.swapped or (self.spooled and may_be_unknown and not calm)
+            is_unknown = self.spooled and may_be_unknown and not calm
+            excused = self.circumstances.swapped or self.cuts or is_unknown
         elif not self.spooled:
             excused = harsh
         elif error.errno == errno.ENOSPC:

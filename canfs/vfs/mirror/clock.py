@@ -89,7 +89,7 @@ class Clock:
         """Whether an edit would move `stamp`. `others` are those of other files on the medium."""
         if stamp is None or self.is_dead(stamp):
             return False
-        all_alike = bool(others) and all(other == stamp for other in others)
+        all_alike = set(others) - {None} == {stamp}  # our own writes may have none yet
         return self.runs or not all_alike or abs(stamp - time.time()) < _DAY
 
     def has_left(self, stamp: int, first_seen: float, when: float = math.inf) -> bool:
