@@ -163,7 +163,7 @@ async def test_a_fixed_volume_never_stands_in_for_the_stick(farm, autojump_clock
     async with farm.running(files={"F": b"f"}, sticks=[Stick("USB"), flash]) as terminal:
         await farm.back_up()
         usb = terminal.pull()
-        with pytest.raises(ConnectionError, match="to the fixed volume FLASH"):
+        with pytest.raises(ConnectionError, match="is out; put it in, or choose among FLASH"):
             await farm.back_up()
         terminal.insert(usb)
         assert counts(await farm.back_up()) == (0, 0, 0, 1)
