@@ -13,6 +13,7 @@ import trio
 
 from canfs.catch_up import Copy, Patterns, still_good
 from canfs.store import Entry, Interrupted, Store, VolumeGone, os_error
+from canfs.vfs.calls import insist, read_fully
 from canfs.vfs.errors import DataMissing
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.clock import same_version
@@ -21,7 +22,6 @@ from canfs.vfs.mirror.records import Cached
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Change, Node
 from canfs.vfs.pending.layout import Layout
-from canfs.vfs.waiting import insist, read_fully
 
 SAMPLE = 128
 

@@ -20,6 +20,7 @@ from canfs.store import (
     VolumeGone,
 )
 from canfs.tasks import open_service_nursery
+from canfs.vfs.calls import insist
 from canfs.vfs.deliver.delivery import FULL
 from canfs.vfs.deliver.setting_aside import take_out
 from canfs.vfs.errors import SpoolError
@@ -33,7 +34,6 @@ from canfs.vfs.pending.spool import DEFAULT_LIMIT, Spool
 from canfs.vfs.posix.namespace import GLANCE, Namespace
 from canfs.vfs.posix.tree import Tree
 from canfs.vfs.volumes import Volumes
-from canfs.vfs.waiting import insist
 
 __all__ = ["Filesystem", "Options", "Report", "open_filesystem"]
 

@@ -7,7 +7,7 @@ import trio
 from canfs.store import Path, Store
 from canfs.vfs.errors import Elsewhere
 from canfs.vfs.mirror.content import ContentCache
-from canfs.vfs.mirror.entries import Mirror
+from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.names import Place
 from canfs.vfs.options import Options
 from canfs.vfs.pending.changes import Kind, Node

@@ -10,8 +10,8 @@ from collections.abc import Container
 import trio
 
 from canfs.store import Source, Store, Unreachable, Volume
+from canfs.vfs.calls import unless_refused
 from canfs.vfs.mirror.catalog import Catalog
-from canfs.vfs.waiting import unless_refused
 
 LATE_STICK = 8.0
 """Seconds that a terminal never seen before gets to find its stick."""

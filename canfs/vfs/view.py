@@ -11,8 +11,8 @@ import trio
 from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
 from canfs.vfs.interface import Stat
 from canfs.vfs.medium import Medium
-from canfs.vfs.mirror.entries import MAX_ENTRIES
 from canfs.vfs.mirror.index import Unknown
+from canfs.vfs.mirror.lookups import MAX_ENTRIES
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Node, Spot
 

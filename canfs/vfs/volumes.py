@@ -15,11 +15,12 @@ import trio
 
 from canfs.errors import OUTAGE
 from canfs.store import Interrupted, Path, Source, Store, Unreachable, VolumeGone
+from canfs.vfs.calls import AWAY, unless_refused
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.catalog import Catalog, Label, Row, decode_row, encode_row
 from canfs.vfs.mirror.content import ContentCache
-from canfs.vfs.mirror.entries import Mirror
 from canfs.vfs.mirror.evidence import Survey, landmarks
+from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.mirror.records import Record
 from canfs.vfs.names import Names
 from canfs.vfs.options import Options
@@ -30,7 +31,6 @@ from canfs.vfs.pending.spool import Spool
 from canfs.vfs.pending.version1 import Ledger
 from canfs.vfs.presence import Presence
 from canfs.vfs.primary import choose_primary
-from canfs.vfs.waiting import AWAY, unless_refused
 
 log = logging.getLogger(__name__)
 

@@ -101,8 +101,8 @@ def main():
         "seeds",
         nargs="?",
         type=seed_range,
-        default=range(10_000),
-        help="FIRST-LAST (default 0-9999), or one seed to replay step by step",
+        default=range(20_000),
+        help="FIRST-LAST (default 0-19999), or one seed to replay step by step",
     )
     parser.add_argument("-j", "--jobs", type=job_count, help="processes (default: one a core)")
     parser.add_argument(

@@ -78,7 +78,7 @@ async def test_two_spellings_are_one_file(autojump_clock, kind):
 
 
 async def test_a_listing_without_end_is_an_error(autojump_clock, monkeypatch):
-    monkeypatch.setattr("canfs.vfs.mirror.entries.MAX_ENTRIES", 200)
+    monkeypatch.setattr("canfs.vfs.mirror.lookups.MAX_ENTRIES", 200)
     async with mounted(Terminal(files={"F": b""})) as shell:
         shell.terminal.listing_hook = lambda path, entries: (
             Listed(b"F%d" % n, *entries[0][1:]) for n in range(10**9)

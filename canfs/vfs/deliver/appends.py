@@ -2,9 +2,9 @@
 
 from itertools import accumulate
 
+from canfs.vfs.calls import read_fully
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.pending.changes import Change
-from canfs.vfs.waiting import read_fully
 
 
 async def send(file: Writer, group: list[Change]) -> tuple[int, bytes]:

@@ -8,6 +8,7 @@ from contextlib import suppress
 import trio
 
 from canfs.store import WritesLost
+from canfs.vfs.calls import AWAY
 from canfs.vfs.contents import SAMPLE
 from canfs.vfs.deliver import appends, expectations
 from canfs.vfs.deliver.outcome import Outcome
@@ -15,7 +16,6 @@ from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.mirror.records import Sample
 from canfs.vfs.pending.changes import CONTENT, Change, Kind
-from canfs.vfs.waiting import AWAY
 
 CHECKPOINT_AFTER = 3.5
 CHECKPOINT_BY = 4.5

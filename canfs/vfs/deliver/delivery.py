@@ -12,6 +12,7 @@ from contextlib import suppress
 import trio
 
 from canfs.store import Interrupted, Unreachable, WritesLost
+from canfs.vfs.calls import AWAY, unless_refused
 from canfs.vfs.deliver.batch import Batch
 from canfs.vfs.deliver.naming import Naming
 from canfs.vfs.deliver.setting_aside import set_aside
@@ -22,7 +23,6 @@ from canfs.vfs.medium import Medium
 from canfs.vfs.names import shown
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import CONTENT, Change, Kind, Node
-from canfs.vfs.waiting import AWAY, unless_refused
 
 log = logging.getLogger(__name__)
 

@@ -3,10 +3,10 @@
 import trio
 
 from canfs.store import STAMP_RESOLUTION, Store
+from canfs.vfs.calls import AWAY
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.content import new_token
 from canfs.vfs.names import Place
-from canfs.vfs.waiting import AWAY
 
 _BLOCK = 32
 _WORTH_A_SEEK = 128

@@ -4,11 +4,11 @@ import errno
 from dataclasses import replace
 
 from canfs.store import Entry, Interrupted
+from canfs.vfs.calls import insist, read_fully
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.pending.changes import Change, Kind, lay_out
 from canfs.vfs.pending.layout import Layout
-from canfs.vfs.waiting import insist, read_fully
 
 _PROBE = 256
 _LONGEST_HEADER = 2**16

@@ -1,10 +1,10 @@
 """The store's read-only attribute, which stands for a mode that does not let the owner write."""
 
 from canfs.store import Entry
+from canfs.vfs.calls import insist, unless_refused
 from canfs.vfs.interface import Metadata
-from canfs.vfs.mirror.entries import Mirror
+from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.names import Place
-from canfs.vfs.waiting import insist, unless_refused
 
 
 async def set_read_only(mirror: Mirror, place: Place, entry: Entry, read_only: bool) -> None:

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 
 from canfs.store import Entry, Store, os_error
+from canfs.vfs.calls import AWAY, insist, unless_refused
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.deliver.temporaries import Temporaries
@@ -14,7 +15,6 @@ from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.index import ROOT, Unknown
 from canfs.vfs.names import Place, shown
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot, store_path
-from canfs.vfs.waiting import AWAY, insist, unless_refused
 
 DOWNLOAD_LIMIT = 32 * 1024
 """A larger file that is open as it loses its name is parked on the medium until it is closed."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import trio
 
 from canfs.store import Entry
+from canfs.vfs.calls import AWAY, unless_refused
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.interface import Metadata
@@ -14,7 +15,6 @@ from canfs.vfs.mirror.clock import Span
 from canfs.vfs.mirror.evidence import SAMPLE_SIZE
 from canfs.vfs.mirror.records import Sample
 from canfs.vfs.pending.changes import Change, Kind
-from canfs.vfs.waiting import AWAY, unless_refused
 
 
 class Outcome:

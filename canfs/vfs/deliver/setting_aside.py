@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from canfs import disk
 from canfs.store import Path
+from canfs.vfs.calls import insist, read_fully, unless_refused
 from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.errors import Conflict, DataMissing
 from canfs.vfs.medium import Medium
@@ -16,7 +17,6 @@ from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
 from canfs.vfs.pending.durable import on_local_disk
 from canfs.vfs.pending.queue import Queue
-from canfs.vfs.waiting import insist, read_fully, unless_refused
 
 log = logging.getLogger(__name__)
 

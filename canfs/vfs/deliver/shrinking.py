@@ -4,11 +4,11 @@ import errno
 from dataclasses import dataclass
 
 from canfs.store import Store, os_error
+from canfs.vfs.calls import insist, write_fully
 from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.medium import Medium
 from canfs.vfs.names import Place
 from canfs.vfs.pending.orphan import Orphan
-from canfs.vfs.waiting import insist, write_fully
 
 
 @dataclass(frozen=True, slots=True)

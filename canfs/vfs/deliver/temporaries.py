@@ -10,9 +10,9 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from canfs.store import Path
+from canfs.vfs.calls import AWAY, insist
 from canfs.vfs.medium import Medium
 from canfs.vfs.names import Place, short_name, shown
-from canfs.vfs.waiting import AWAY, insist
 
 log = logging.getLogger(__name__)
 

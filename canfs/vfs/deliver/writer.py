@@ -6,6 +6,7 @@ import math
 import trio
 
 from canfs.store import Store, WritesLost
+from canfs.vfs.calls import write_fully
 from canfs.vfs.contents import Contents
 from canfs.vfs.deliver import flags, shrinking
 from canfs.vfs.deliver.differences import KnownContent
@@ -15,7 +16,6 @@ from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.content import SMALLEST_FILE
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Change, Node
-from canfs.vfs.waiting import write_fully
 
 _RIVAL_PATIENCE = 10.0
 _RIVAL_ERRORS = {errno.EACCES, errno.EBUSY, errno.EMFILE, errno.ENFILE}

@@ -13,12 +13,12 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from canfs.store import Entry, Path, Space, Store
+from canfs.vfs.calls import insist, read_fully, unless_refused
 from canfs.vfs.mirror.clock import common_shift, hours_apart
-from canfs.vfs.mirror.entries import Mirror
 from canfs.vfs.mirror.index import ROOT
+from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.mirror.records import Record, Sample
 from canfs.vfs.names import Place, is_within
-from canfs.vfs.waiting import insist, read_fully, unless_refused
 
 SAMPLE_SIZE = 48
 

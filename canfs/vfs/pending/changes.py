@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import trio
 
 from canfs.store import Entry, Path
-from canfs.vfs.interface import NOTHING, Metadata, Stat
+from canfs.vfs.interface import NOTHING, Metadata
 from canfs.vfs.pending.layout import Layout
 from canfs.vfs.pending.orphan import Orphan
 
@@ -119,8 +120,6 @@ class Opening:
     throwaway: bool = False
     """Its maker would remove it after a failure, if only the store were there."""
     orphan: Orphan | None = None
-    last_seen: Stat | None = None
-    """How it looked as it became an orphan."""
     writing: trio.Lock = field(default_factory=trio.Lock)
     samples: dict[int, bytes] = field(default_factory=dict)
     """By offset, a few bytes that the store's file is known to have."""
@@ -224,6 +223,16 @@ class Node:
 def store_path(spot: Spot) -> Path | None:
     folder = spot.folder.store_path
     return None if folder is None else (*folder, spot.name)
+
+
+def with_folders(nodes: Iterable[Node], wanted: Callable[[Node], object] = bool) -> dict[int, Node]:
+    """By id, those that are wanted of the nodes and of the folders that they are in."""
+    found, waiting = dict[int, Node](), [*nodes]
+    while waiting:
+        if (node := waiting.pop()).id not in found and wanted(node):
+            found[node.id] = node
+            waiting += [spot.folder for spot in (node.spot, node.stored) if spot]
+    return found
 
 
 def lay_out(base: int, changes: list[Change]) -> Layout[Change]:

@@ -11,7 +11,7 @@ import trio
 from canfs.store import Entry, Path
 from canfs.vfs.errors import SpoolError
 from canfs.vfs.pending import codec
-from canfs.vfs.pending.changes import Change, Extent, Kind, Node
+from canfs.vfs.pending.changes import Change, Extent, Kind, Node, with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag
 from canfs.vfs.pending.queue import Mark, Queue
 
@@ -153,12 +153,8 @@ class JournalledQueue(Queue):
         if self._round[1] == math.inf or not self.overlay.changes:
             self._round = self._round[0], trio.current_time() + self.linger
         # A node without changes may be new to the journal, or have been refreshed behind its back.
-        nodes: dict[int, Node] = {}
-        wanted = [change.node, change.victim, change.target and change.target.folder]
-        while wanted:
-            if (node := wanted.pop()) and node.spot and not node.changes and node.id not in nodes:
-                nodes[node.id] = node
-                wanted += [spot.folder for spot in (node.spot, node.stored) if spot]
+        named = filter(None, [change.node, change.victim, change.target and change.target.folder])
+        nodes = with_folders(named, lambda node: node.spot and not node.changes)
         event = ["change", [*map(codec.encode_node, nodes.values())], codec.encode_change(change)]
         return self._journal.append(Tag.CHANGE, codec.dumps([self.number, *event])).serial
 

@@ -3,9 +3,12 @@
 import os
 import pathlib
 import tempfile
+import time
+from dataclasses import replace
 from typing import IO
 
 from canfs import disk
+from canfs.vfs.interface import Metadata, Stat
 from canfs.vfs.pending import durable
 from canfs.vfs.pending.layout import Layout
 
@@ -15,9 +18,17 @@ class Orphan:
 
     def __init__(self, base: int, folder: pathlib.Path | None, *, readable: bool) -> None:
         self.layout = Layout[None](base)
+        self.last_seen = Stat("", is_dir=False, size=base, mtime_ns=0)
+        """How it looked as it lost its name, and what has been set on it since."""
         self._folder = folder
         self._readable = readable
         self._file: IO[bytes] | None = None
+
+    def stat(self) -> Stat:
+        return replace(self.last_seen, size=self.layout.size)
+
+    def touch(self) -> None:
+        self.last_seen |= Metadata(mtime_ns=time.time_ns())
 
     async def read(self, offset: int, size: int) -> bytes:
         assert self._file

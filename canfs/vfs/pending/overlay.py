@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from canfs.store import Entry, Path
 from canfs.vfs.interface import Metadata
-from canfs.vfs.pending.changes import CONTENT, Change, Kind, Node, Spot, store_path
+from canfs.vfs.pending.changes import CONTENT, Change, Kind, Node, Spot, store_path, with_folders
 
 
 class Overlay:
@@ -69,12 +69,8 @@ class Overlay:
                 self.release(folder)
 
     def rekey(self, key: Callable[[Node, str], str]) -> None:
-        needed = {0: self.root}
-        wanted = [n for n in self.nodes.values() if n.changes or n.fate or n.awaited or n.is_open]
-        while wanted:
-            if (node := wanted.pop()).id not in needed:
-                needed[node.id] = node
-                wanted += [spot.folder for spot in (node.spot, node.stored) if spot]
+        in_use = [n for n in self.nodes.values() if n.changes or n.fate or n.awaited or n.is_open]
+        needed = {0: self.root} | with_folders(in_use)
         for node in self.nodes.values():
             self._unindex(node)
         self.key, self.nodes = key, needed

@@ -14,7 +14,7 @@ from dataclasses import astuple, dataclass, field
 from canfs.store import Path
 from canfs.vfs.pending import codec, durable
 from canfs.vfs.pending.aside import Shelf
-from canfs.vfs.pending.changes import Node
+from canfs.vfs.pending.changes import with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag
 from canfs.vfs.pending.journalled import Address, JournalledQueue
 
@@ -39,7 +39,7 @@ def encode_snapshot(serial: int, queues: Iterable[JournalledQueue]) -> bytes:
             "number": queue.number,
             "address": astuple(queue.address),
             "barrier": queue.overlay.barrier,
-            "nodes": [*map(codec.encode_node, _with_folders(queue))],
+            "nodes": [*map(codec.encode_node, with_folders(queue.overlay.nodes.values()).values())],
             "changes": [*map(codec.encode_change, queue.overlay.changes.values())],
         }
         for queue in queues
@@ -123,15 +123,6 @@ def shelve(
         if file:
             durable.sync(file)
         shelf.add(path or ("root",), reason, file)
-
-
-def _with_folders(queue: JournalledQueue) -> Iterable[Node]:
-    nodes, wanted = {}, [*queue.overlay.nodes.values()]
-    while wanted:
-        if (node := wanted.pop()).id not in nodes:
-            nodes[node.id] = node
-            wanted += [spot.folder for spot in (node.spot, node.stored) if spot]
-    return nodes.values()
 
 
 def _load_snapshot(snapshot: bytes, found: Recovered, make_queue: MakeQueue) -> int:

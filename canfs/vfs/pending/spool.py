@@ -28,6 +28,7 @@ from canfs.vfs.pending.aside import SetAside, Shelf
 from canfs.vfs.pending.durable import on_local_disk
 from canfs.vfs.pending.journal import OVERHEAD, SEGMENT_SIZE, Journal
 from canfs.vfs.pending.journalled import Address, JournalledQueue
+from canfs.vfs.pending.overlay import Overlay
 from canfs.vfs.pending.version1 import Ledger
 from canfs.vfs.pending.volatile import memory_behind
 
@@ -44,6 +45,7 @@ SLOW_HANDOVER = 45.0
 """The first release does not give way, but waits out its timeout for a server that is away."""
 WORTH_FREEING = SEGMENT_SIZE // 4
 
+_FORMAT = b"canfs spool %d\n" % VERSION
 _CHANGE_COST = 256
 _RESERVE_STEP = 32 * 1024
 _LEAST_FREE = 2**20
@@ -166,7 +168,7 @@ class Spool:
 
     async def _fit_reserve(self) -> None:
         """Enough to note the delivery of what is pending, and then to write a snapshot."""
-        changes = sum(len(queue.overlay.changes) for queue in self.queues.values())
+        changes = self._change_count
         wanted = _RESERVE_STEP * min(1 + 4 * _CHANGE_COST * changes // _RESERVE_STEP, 64)
         shrinks = wanted < self._reserved and not changes
         if shrinks or (wanted > self._reserved and self._free_on_disk() > wanted):
@@ -189,7 +191,7 @@ class Spool:
             queue.overlay.rekey(lambda _, name, fold=fold: fold(name))  # type: ignore[misc]
             await ledger.pour(queue, self.shelf)
         await self.snapshot()
-        await self._write("format", b"canfs spool %d\n" % VERSION)
+        await self._write("format", _FORMAT)
 
     async def _recover(self) -> None:
         self.journal = Journal(self.folder)
@@ -203,36 +205,41 @@ class Spool:
         if found.damaged or found.stranded:
             await self.snapshot()  # nothing may be recorded behind a gap
         if not (self.folder / "format").exists() or not (self.folder / "format").stat().st_size:
-            await self._write("format", b"canfs spool %d\n" % VERSION)
+            await self._write("format", _FORMAT)
 
     def _make_queue(self, number: int, address: Address) -> JournalledQueue:
         return JournalledQueue(number, address, self.journal, self)
 
+    @property
+    def _overlays(self) -> list[Overlay]:
+        return [queue.overlay for queue in self.queues.values()]
+
+    @property
+    def _change_count(self) -> int:
+        return sum(len(overlay.changes) for overlay in self._overlays)
+
     def _spent_segments(self) -> list[int]:
-        changes = (c for queue in self.queues.values() for c in queue.overlay.changes.values())
+        changes = (change for overlay in self._overlays for change in overlay.changes.values())
         needed = {change.extent.segment for change in changes if change.extent}
         return [segment for segment in self.journal.sizes if segment not in needed]
 
     def _is_worth_compacting(self) -> bool:
         """Only if that frees more than a snapshot takes, which keeps the cost linear."""
-        overlays = [queue.overlay for queue in self.queues.values()]
-        retired, self._retired = self._retired, sum(overlay.retired for overlay in overlays)
+        retired, self._retired = self._retired, sum(each.retired for each in self._overlays)
         if retired == self._retired:
             return False
         freed = sum(self.journal.sizes[segment] for segment in self._spent_segments())
-        return freed > WORTH_FREEING + _CHANGE_COST * sum(len(o.changes) for o in overlays)
+        return freed > WORTH_FREEING + _CHANGE_COST * self._change_count
 
     def _used(self) -> int:
-        live = sum(
-            o.size + o.writes * (OVERHEAD + codec.DATA.size) + len(o.changes) * _CHANGE_COST
-            for o in (queue.overlay for queue in self.queues.values())
-        )
+        data = sum(o.size + o.writes * (OVERHEAD + codec.DATA.size) for o in self._overlays)
+        live = data + _CHANGE_COST * self._change_count
         on_disk = sum(self.journal.sizes.values()) - 2 * SEGMENT_SIZE if live else 0
         return self.shelf.size + max(live, on_disk)
 
     def _has_room(self, size: int) -> bool:
-        changes = sum(len(queue.overlay.changes) for queue in self.queues.values())
-        return self._used() + size <= self._limit and changes + min(0, size) < MAX_CHANGES
+        fits = self._used() + size <= self._limit
+        return fits and self._change_count + min(0, size) < MAX_CHANGES
 
     def _free_on_disk(self) -> int:
         found = os.statvfs(self.folder)

@@ -2,10 +2,8 @@
 
 import errno
 import os
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import trio
 
@@ -54,10 +52,8 @@ class OpenFile:
     async def stat(self) -> Stat:
         await trio.lowlevel.checkpoint()
         await self._refresh()
-        opening = self._node.open
-        if opening.orphan and opening.last_seen:
-            return replace(opening.last_seen, size=opening.orphan.layout.size)
-        return self._tree.view.describe(self._node)
+        orphan = self._node.open.orphan
+        return orphan.stat() if orphan else self._tree.view.describe(self._node)
 
     async def read(self, offset: int, size: int) -> bytes:
         self._require(self._readable, offset, size)
@@ -108,7 +104,7 @@ class OpenFile:
             node.open.edits += 1
             if node.open.orphan:
                 node.open.orphan.layout.resize(size)
-                self._touch_orphan()
+                node.open.orphan.touch()
             elif size != self._size:
                 await self._tree.change(Change(Kind.TRUNCATE, node, offset=size))
         await self._confirm()
@@ -119,8 +115,8 @@ class OpenFile:
         await self._refresh()
         await self._queue.require_room(0)
         node = self._node
-        if node.open.orphan and node.open.last_seen:
-            node.open.last_seen |= change
+        if node.open.orphan:
+            node.open.orphan.last_seen |= change
         else:
             self._require_same_file()
             await self._tree.change(Change(Kind.METADATA, node, metadata=change))
@@ -232,19 +228,13 @@ class OpenFile:
             node.open.edits += 1
             if orphan := node.open.orphan:
                 await orphan.write(orphan.layout.size if at is None else at, part)
-                self._touch_orphan()
+                orphan.touch()
             else:
                 self._unconfirmed *= queue.serial == self._serial
                 queue.write(node, at, part)
                 self._changed, self._serial = True, queue.serial
                 self._unconfirmed += len(part)
             done += len(part)
-
-    def _touch_orphan(self) -> None:
-        if opening := self._node.open:
-            opening.last_seen = opening.last_seen and opening.last_seen | Metadata(
-                mtime_ns=time.time_ns()
-            )
 
     async def _confirm(self) -> None:
         self._unconfirmed = 0

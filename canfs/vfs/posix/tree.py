@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 
 from canfs.store import Entry, Path, os_error
+from canfs.vfs.calls import AWAY
 from canfs.vfs.contents import Contents
 from canfs.vfs.deliver.delivery import Delivery
 from canfs.vfs.interface import Metadata, Stat
@@ -13,8 +14,8 @@ from canfs.vfs.mirror.clock import PROMPT
 from canfs.vfs.names import is_throwaway, is_within, original_of
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot
 from canfs.vfs.pending.orphan import Orphan
+from canfs.vfs.posix.path_locks import PathLocks
 from canfs.vfs.view import Found, View
-from canfs.vfs.waiting import AWAY, PathLocks
 
 _MKSTEMP = os.O_RDWR | os.O_CREAT | os.O_EXCL
 _BLOCK = 2**16
@@ -247,7 +248,7 @@ class Tree:
                     await orphan.write(piece.start, data or b"")
             if edits == node.open.edits and layout is node.layout:
                 orphan.layout.resize(layout.size)
-                node.open.last_seen = self.view.describe(node)
+                orphan.last_seen = self.view.describe(node)
                 return orphan
             orphan.close()
         return None

@@ -1,14 +1,12 @@
-"""Ways for tasks to wait for each other, and for the store."""
+"""Calls to a store that the whole filesystem makes in the same way."""
 
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import ParamSpec, TypeVar
 
 from canfs.store import Path, Store, Unreachable, VolumeGone, WritesLost
-from canfs.tasks import Signal
 from canfs.vfs.errors import SpoolError
-from canfs.vfs.names import is_within
 
 log = logging.getLogger(__name__)
 
@@ -52,25 +50,3 @@ def unless_refused() -> Iterator[None]:
         raise
     except OSError as error:
         log.debug("passed over: %s", error)
-
-
-class PathLocks:
-    """Locks on paths, where a folder's lock covers all that is below it."""
-
-    def __init__(self) -> None:
-        self._held: list[Path] = []
-        self._changes = Signal()
-
-    @asynccontextmanager
-    async def hold(self, *keys: Path) -> AsyncIterator[None]:
-        await self._changes.until(lambda: all(map(self._is_free, keys)))
-        self._held.extend(keys)
-        try:
-            yield
-        finally:
-            for key in keys:
-                self._held.remove(key)
-            self._changes.notify()
-
-    def _is_free(self, key: Path) -> bool:
-        return not any(is_within(key, held) or is_within(held, key) for held in self._held)

@@ -9,13 +9,13 @@ from dataclasses import replace
 import trio
 
 from canfs.store import Entry, Interrupted, Path, Source, Store, Unreachable, VolumeGone
+from canfs.vfs.calls import unless_refused
 from canfs.vfs.mirror.catalog import LATER, Catalog, Label
 from canfs.vfs.mirror.clock import hours_apart
 from canfs.vfs.mirror.holdings import Holdings
 from canfs.vfs.mirror.index import Unknown
 from canfs.vfs.mirror.records import FRESH, Folder
 from canfs.vfs.names import Names, Place, shown
-from canfs.vfs.waiting import unless_refused
 
 MAX_ENTRIES = 100_000
 """A listing this long is taken to have no end. A FAT folder holds 65,536 at most."""
