@@ -27,7 +27,7 @@ def running_mount(cable, folder, *flags):
 def running_ncpd(cable, baud, scratch):
     """Yields `plpftp(commands)`, which runs in `scratch` and returns all that it printed."""
     need(PLPTOOLS.is_dir(), "plptools is not unpacked; run scripts/setup --dev")
-    shim, source = scratch / "modem_lines.so", Path(__file__).with_name("modem_lines.c")
+    shim, source = scratch / "shim.so", Path(__file__).with_name("ncpd_on_a_pty.c")
     subprocess.run(["cc", "-shared", "-fPIC", "-o", shim, source, "-ldl"], check=True)
     (library,) = PLPTOOLS.glob("usr/lib/*/plptools")
     environment = {**os.environ, "LD_LIBRARY_PATH": str(library), "TZ": "UTC", "LC_ALL": "C"}
