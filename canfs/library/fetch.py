@@ -49,10 +49,8 @@ class Parts(Protocol):
 
     def last(self) -> Part | None: ...
 
-    def note(self, part: Part) -> None: ...
-
-    def drop(self, part: Part) -> None:
-        """Delete a part that is of no use to anyone."""
+    def note(self, part: Part) -> None:
+        """A new part supersedes the last, which may be all that is left of an older version."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,6 @@ class Fetch:
             await self._look_again()
         earlier = None if self._choices.force else self._parts.last()
         for is_last in (True,) if self._echo else (False, True):
-            interruptions = self._store.interruptions
             with ExitStack() as files:
                 part, output = await self._begin(earlier, files)
                 filled = await self._fill(part, output)
@@ -108,9 +105,6 @@ class Fetch:
             await self._store.commit(self._path)
             if is_whole:
                 return part
-            # Otherwise it may be all that is left of a file on another stick.
-            if part is not earlier and interruptions == self._store.interruptions:
-                self._parts.drop(part)
             earlier = None
         raise transfers.changed(join(self._path))
 

@@ -142,6 +142,24 @@ async def test_half_a_file_is_kept_unless_its_successor_begins_with_it(
     )
 
 
+@pytest.mark.parametrize("successor", [b"fresh", OTHER[:2000] + LOG[2000:]], ids=["cut", "edited"])
+async def test_what_was_fetched_of_a_file_that_changes_meanwhile_is_kept(
+    successor, farm, autojump_clock
+):
+    async with farm.running(files={"F": LOG}) as terminal:
+        await farm.back_up(lambda done: done == 2000 and terminal.stick.put("F", successor))
+    assert farm.latest == {"F": successor}
+    assert farm.replaced == [("F.partial", LOG[: 2000 if successor == b"fresh" else None])]
+
+
+async def test_a_file_that_never_rests_leaves_its_parts_where_keep_prunes(farm, autojump_clock):
+    async with farm.running(files={"F": LOG[:3000]}) as terminal:
+        outcome = await farm.back_up(lambda done: terminal.stick.put("F", LOG[done:][:3000]))
+    assert (outcome.failed, len(outcome.kept), farm.latest) == (1, 2, {})
+    assert [name for name, _ in farm.replaced] == ["F.partial"] * 2
+    assert sorted(os.listdir(farm.top / ".canfs")) == ["lock", "state.json"]
+
+
 async def test_a_stick_that_is_swapped_in_mid_file_is_not_mixed_with_the_first(
     farm, autojump_clock
 ):

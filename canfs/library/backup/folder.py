@@ -270,10 +270,6 @@ class _Parts:
                 self._backup.state.parts.setdefault(self._key, []).append(part)
             self._backup.save()
 
-    def drop(self, part: Part) -> None:
-        os.unlink(part.name, dir_fd=self.folder)
-        _forget(self._backup.state, self._key, part)
-
 
 def _forget(state: State, key: str, part: Part) -> None:
     with suppress(KeyError, ValueError):

@@ -184,7 +184,13 @@ class _Run:
             choices = replace(choices, append_only=Patterns())
         with folder.parts_of(path) as parts, folder.reading(path) as old:
             fetch = Fetch(self._store, seen, parts, choices, tally, old=old)
-            part = await fetch.run()
+            try:
+                part = await fetch.run()
+            except BlockingIOError:  # it keeps changing, so its parts would only pile up
+                self.outcome.kept += await disk.run_blocking(
+                    lambda: folder.settle_parts(key, for_good=True)
+                )
+                raise
         if not fetch.is_settled:
             state.unsettled.add(key)
             await disk.run_blocking(folder.save)
