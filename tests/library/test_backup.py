@@ -304,6 +304,16 @@ async def test_nothing_lands_outside_and_a_local_edit_is_kept(farm, tmp_path, au
     assert farm.replaced == [("MINE", b"2")]
 
 
+async def test_a_local_edit_is_not_carried_into_a_log_that_grew(farm, autojump_clock):
+    edited = LOG[:500] + b"edit" + LOG[504:1000]
+    async with farm.running(files={"L.BIN": LOG[:1000]}) as terminal:
+        await farm.back_up(append_only=LOGS)
+        (farm.top / "latest/L.BIN").write_bytes(edited)
+        terminal.stick.put("L.BIN", LOG[:2000])
+        await farm.back_up(append_only=LOGS)
+    assert (farm.latest, farm.replaced) == ({"L.BIN": LOG[:2000]}, [("L.BIN", edited)])
+
+
 async def test_only_keep_prunes_and_only_our_own_old_runs(farm, autojump_clock):
     names = [
         time.strftime("%Y-%m-%dT%H%M%SZ", time.gmtime(time.time() - days * DAY)) for days in (9, 1)

@@ -42,6 +42,11 @@ async def make_plan(store: Store, folder: Folder, listing: Listing, *, force: bo
     files = {path: entry for path, entry in listing.entries.items() if not entry.is_dir}
     copies = {path: _entry(status) for path, status in held.items() if stat.S_ISREG(status.st_mode)}
     await _recognise(store, folder, list(copies))
+    state.foreign |= {  # edited here, or they would have the time that we gave them
+        join(path)
+        for path in files.keys() & copies.keys()
+        if copies[path].stamp is None and files[path].stamp is not None
+    }
     pairs = {
         path: (copies[path], entry)
         for path, entry in files.items()

@@ -24,7 +24,7 @@ class State:
     clock: tuple[float, bool, int | None] = (0, False, None)
     """The `facts` of its server's clock."""
     foreign: set[str] = field(default_factory=set)
-    """Files that may be another stick's, however alike they look."""
+    """Files that may be another stick's, or were edited here, however alike they look."""
     unsettled: set[str] = field(default_factory=set)
     """Files read so soon after a change that the next one could have kept the stamp."""
     parts: dict[str, list[Part]] = field(default_factory=dict)
