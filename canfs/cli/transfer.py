@@ -19,7 +19,7 @@ from canfs.errors import BadOption
 from canfs.library.connection import find
 from canfs.library.download import download, stream
 from canfs.library.paths import split
-from canfs.library.transfers import Failures, names_content
+from canfs.library.transfers import Failures, Targets, names_content
 from canfs.library.upload import upload, upload_stream
 
 _STANDARD_STREAM = "-"
@@ -162,7 +162,7 @@ def _transfer(
         return
     if flags.pop("record_size", None):
         raise BadOption("--record-size means nothing except on ECMA-85; leave it out")
-    choices = toolbox.take_choices(flags)
+    choices = toolbox.take_choices(flags) | {"targets": Targets()}
     display = Display(quiet=flags.pop("quiet"), dry_run=choices["dry_run"])
 
     async def work(connection: canfs.Connection) -> None:

@@ -159,6 +159,7 @@ class _Download:
                 local.make_folder(folder, path[-1])
 
     async def _file(self, seen: Sighting, path: Path, tally: Tally, *, may_skip: bool) -> None:
+        self._choices.targets.claim(os.path.join(self._top, *path), join(seen.path))
         old = None
         with suppress(FileNotFoundError), local.parent_of(self._top, path) as folder:
             old = os.lstat(path[-1], dir_fd=folder)

@@ -25,6 +25,7 @@ from canfs.library.file import File
 from canfs.library.paths import join, split
 from canfs.library.portal import Portal
 from canfs.library.roles import connect
+from canfs.library.transfers import Targets
 from canfs.library.upload import upload
 from canfs.store import os_error
 
@@ -134,12 +135,27 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def rm_file(self, path: str) -> None:
         self._do(Connection.delete, path)
 
-    def cp_file(self, path1: str, path2: str, plan: Any = None, **_: Any) -> None:
+    # fsspec's own versions of these three let one source replace the copy of another.
+
+    def copy(self, *arguments: Any, **keywords: Any) -> None:
+        super().copy(*arguments, **keywords, targets=Targets())
+
+    def put(self, *arguments: Any, **keywords: Any) -> None:
+        super().put(*arguments, **keywords, targets=Targets())
+
+    def get(self, *arguments: Any, **keywords: Any) -> None:
+        super().get(*arguments, **keywords, targets=Targets())
+
+    def cp_file(
+        self, path1: str, path2: str, plan: Any = None, targets: Targets | None = None, **_: Any
+    ) -> None:
         if plan is not None:  # `mv` only asks what `copy` would put where
             plan[path1] = self._strip_protocol(path2)
         elif self.info(path1)["type"] == "directory":
             self.makedirs(path2, exist_ok=True)
         else:
+            if targets:
+                targets.claim(self._folded(path2), self._folded(path1))
             self._creating(path2, lambda: self._do(Connection.copy, path1, path2, replace=True))
 
     def mv(
@@ -147,8 +163,7 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         """Only ever renames. fsspec would copy, and then delete even what it had not copied."""
         if isinstance(path1, list) and isinstance(path2, list):
-            for source, target in list(zip(path1, path2, strict=True)):
-                self._rename(source, target)
+            self._move_in_turn(list(zip(path1, path2, strict=True)))
             return
         path1, path2 = path1 if isinstance(path1, list) else os.fspath(path1), os.fspath(path2)
         if isinstance(path1, str) and not has_magic(path1) and not maxdepth:
@@ -160,12 +175,24 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self.copy(path1, path2, recursive, maxdepth, on_error="raise", plan=plan)
         self._move_all(plan)
 
+    def _move_in_turn(self, moves: list[tuple[str, str]]) -> None:
+        """A name is free once its file has moved on, as when logs are rotated."""
+        taken = {self._folded(source) for source, _ in moves}
+        for source, target in moves:
+            taken.discard(self._folded(source))
+            self._take(target, taken)
+        for source, target in moves:
+            self._rename(source, target)
+
+    def _take(self, target: str, taken: set[str]) -> None:
+        if self._folded(target) in taken:
+            raise OSError(errno.EEXIST, "would replace one of the files to move", target)
+        taken.add(self._folded(target))
+
     def _move_all(self, plan: dict[str, str]) -> None:
         taken = set(map(self._folded, plan))
         for target in plan.values():
-            if self._folded(target) in taken:
-                raise OSError(errno.EEXIST, "would replace one of the files to move", target)
-            taken.add(self._folded(target))
+            self._take(target, taken)
         folders = [path for path in plan if self.info(path)["type"] == "directory"]
         for source, target in plan.items():
             if source in folders:
@@ -193,6 +220,7 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
         rpath: str,
         callback: Any = DEFAULT_CALLBACK,
         mode: str = "overwrite",
+        targets: Targets | None = None,
         **_: Any,
     ) -> None:
         self._check_new(rpath, mode)
@@ -203,10 +231,15 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
         os.stat(source)
         if self.isdir(target):
             raise os_error(errno.EISDIR, split(target))
-        self._creating(target, lambda: self._transfer(upload, source, target, callback))
+        self._creating(target, lambda: self._transfer(upload, source, target, callback, targets))
 
     def get_file(
-        self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **keywords: Any
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        targets: Targets | None = None,
+        **keywords: Any,
     ) -> None:
         is_named = isinstance(lpath, str | os.PathLike) and not keywords.get("outfile")
         if not is_named or os.path.isdir(lpath) or not self.isfile(rpath):
@@ -214,14 +247,20 @@ class CanFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return
         target = os.path.abspath(lpath)
         os.makedirs(os.path.dirname(target), exist_ok=True)
-        self._transfer(download, self._strip_protocol(rpath), target, callback)
+        self._transfer(download, self._strip_protocol(rpath), target, callback, targets)
 
     def _transfer(
-        self, copy: Callable[..., Awaitable[None]], source: str, target: str, callback: Any
+        self,
+        copy: Callable[..., Awaitable[None]],
+        source: str,
+        target: str,
+        callback: Any,
+        targets: Targets | None,
     ) -> None:
         progress = _Progress(callback)
         shortcuts = self._session.options.get("shortcuts", True)
-        self._session.call(lambda c: copy(c, source, target, progress, shortcuts=shortcuts))
+        how = {"shortcuts": shortcuts, "targets": targets or Targets()}
+        self._session.call(lambda c: copy(c, source, target, progress, **how))
 
     def _check_new(self, path: str, mode: str) -> None:
         self._refuse_transactions()

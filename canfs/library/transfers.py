@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -13,6 +13,18 @@ from canfs.store import Entry, Path, Store, VolumeGone
 
 _SAMPLE = 1024
 _HOPELESS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ELOOP)
+
+
+class Targets:
+    """Where one command has put files, so that none of its sources replaces another's copy."""
+
+    def __init__(self) -> None:
+        self._sources: dict[Hashable, str] = {}
+
+    def claim(self, target: Hashable, source: str) -> None:
+        if (first := self._sources.setdefault(target, source)) != source:
+            reason = f"would replace the copy of {first}; give each its own target"
+            raise OSError(errno.EEXIST, reason, source)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +38,8 @@ class Choices:
     exclude: catch_up.Patterns = field(default_factory=catch_up.Patterns)
     append_only: catch_up.Patterns = field(default_factory=catch_up.Patterns)
     shortcuts: bool = True
+    targets: Targets = field(default_factory=Targets)
+    """Shared by all the sources of one command."""
 
 
 class Observer(Protocol):

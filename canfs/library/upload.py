@@ -133,8 +133,8 @@ class _Upload:
             if item.remote[:-1] in made:
                 with self._failures.tolerated():
                     with naming(item.remote):
-                        first = taken.setdefault(tuple(map(store.key, item.remote)), item.local)
-                    if first != item.local:
+                        target = tuple(map(store.key, item.remote))
+                    if (first := taken.setdefault(target, item.local)) != item.local:
                         reason = f"has the same name as {first} on this volume; rename one"
                         raise OSError(errno.EEXIST, reason, item.local)
                     if stat.S_ISDIR(item.status.st_mode):
@@ -142,6 +142,7 @@ class _Upload:
                             await self._connection.mkdir(join(item.remote), parents=True)
                         made.add(item.remote)
                     else:
+                        self._choices.targets.claim(target, os.path.abspath(item.local))
                         await self._file(item, tally)
             tally.expect(0)
         if not self._failures.any and not self._choices.dry_run:

@@ -75,6 +75,17 @@ def test_several_sources_go_into_a_folder_and_a_missing_one_stops_no_other(canfs
     assert names(usb / "d") == ["a.txt", "b.txt", "d", "d/b.txt"]
 
 
+def test_no_source_replaces_the_copy_of_another(canfs, usb, tmp_path):
+    (usb / "d/a.txt").write_text("other")
+    os.utime(usb / "d/a.txt", (LONG_AGO, LONG_AGO))
+    (usb / "e").mkdir()
+    for line, copies in (("get a.txt d/. .", tmp_path), ("put usb/a.txt usb/d/. /e", usb / "e")):
+        code, _, error = canfs(line)
+        assert (code, "d/a.txt: would replace the copy of " in error) == (1, True)
+        assert [(copies / name).read_text() for name in ("a.txt", "b.txt")] == ["a.txt", "d/b.txt"]
+    assert canfs("get d/b.txt d/. .")[0] == canfs("put usb/d/b.txt usb/d/. /e")[0] == 0
+
+
 def test_a_dash_is_standard_output_and_input(canfs, usb, monkeypatch):
     assert canfs("get a.txt d/b.txt -") == (0, "a.txtd/b.txt", "")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"piped")))

@@ -95,6 +95,7 @@ def test_a_move_is_a_rename(fs, terminal):
         ("D/E", "/", {}, ["/D/A.CSV", "/E/B.CSV"]),
         ("D/*.CSV", "N/", {}, ["/D/E/B.CSV", "/N/A.CSV"]),
         (["D/A.CSV", "D/E"], ["A", "F"], {}, ["/A", "/F/B.CSV"]),
+        (["D/A.CSV", "D/E/B.CSV"], ["A", "D/A.CSV"], {}, ["/A", "/D/A.CSV"]),
     ],
 )
 def test_a_move_loses_no_file(source, target, how, after, fs):
@@ -102,11 +103,23 @@ def test_a_move_loses_no_file(source, target, how, after, fs):
     assert fs.find("/") == after
 
 
-def test_namesakes_are_not_moved_onto_each_other(fs, terminal):
+@pytest.mark.parametrize("target", ["N/", ["N", "n"], ["D/E/A.CSV", "N"]])
+def test_files_are_not_moved_onto_each_other(target, fs, terminal):
     terminal.stick.put("D/E/A.CSV", b"other")
     with pytest.raises(FileExistsError):
-        fs.mv(["D/A.CSV", "D/E/A.CSV"], "N/")
+        fs.mv(["D/A.CSV", "D/E/A.CSV"], target)
     assert fs.find("/") == ["/D/A.CSV", "/D/E/A.CSV", "/D/E/B.CSV"]
+
+
+def test_namesakes_are_not_copied_onto_each_other(fs, terminal, tmp_path):
+    terminal.stick.put("D/E/A.CSV", b"other")
+    for copy, target in ((fs.copy, "N/"), (fs.get, f"{tmp_path}/")):
+        with pytest.raises(FileExistsError):
+            copy(["D/A.CSV", "D/E/A.CSV"], target)
+    (tmp_path / "a.csv").write_bytes(b"twin")
+    with pytest.raises(FileExistsError):
+        fs.put(f"{tmp_path}/*.[Cc]*", "P/")
+    assert terminal.stick.get("N/A.CSV") == terminal.stick.get("P/A.CSV") == b"x,y\n1,2\n"
 
 
 def test_closing_saves_what_was_left_open(fs, terminal):
