@@ -56,6 +56,9 @@ class _Snapshot:
         self.size, self.mtime_ns = status.st_size, status.st_mtime_ns
         if self.size > MAX_FILE_SIZE:
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), name)
+        if not self.size and os.pread(descriptor, 1, 0) and not os.fstat(descriptor).st_size:
+            reason = "does not tell its size, as in /proc; pipe it to 'canfs put' as -"
+            raise OSError(errno.EINVAL, reason, name)
         self._digests = [self._block(start)[1] for start in range(0, self.size, _BLOCK)]
         self.digest = hashlib.sha256(b"".join(self._digests)).hexdigest()
 

@@ -407,6 +407,13 @@ async def test_put_sends_a_growing_log_as_it_was_but_no_file_that_is_rewritten(
     assert len(failures) == (mode != "ab")
 
 
+async def test_put_takes_no_file_of_proc_for_an_empty_one(autojump_clock):
+    terminal = Terminal(files={"F": b"old"})
+    async with open_can0(terminal):
+        (failure,) = (await copy(upload, "/proc/version", "/F")).failures
+    assert (failure.filename, terminal.stick.tree()) == ("/proc/version", {"F": b"old"})
+
+
 async def test_put_on_a_full_stick_leaves_it_as_it_was(tmp_path, autojump_clock):
     (tmp_path / "F").write_bytes(OLD)
     terminal = Terminal(sticks=[Stick(files={"F": b"old"}, capacity=5000)])
