@@ -162,7 +162,7 @@ def _transfer(
         return
     if flags.pop("record_size", None):
         raise BadOption("--record-size means nothing except on ECMA-85; leave it out")
-    choices = toolbox.take_choices(flags) | {"targets": Targets()}
+    choices, targets = toolbox.take_choices(flags), Targets()
     display = Display(quiet=flags.pop("quiet"), dry_run=choices["dry_run"])
 
     async def work(connection: canfs.Connection) -> None:
@@ -171,7 +171,7 @@ def _transfer(
         with display.showing():
             for source in sources:
                 with Failures(display).tolerated():
-                    await copy(connection, source, target, display, **choices)
+                    await copy(connection, source, target, display, targets=targets, **choices)
 
     with toolbox.resumable() if resumes else nullcontext():
         toolbox.run(bus, flags, work)
