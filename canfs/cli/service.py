@@ -31,6 +31,9 @@ _SETTING = re.compile(
     (?:\s*(?<=\s)\#.*)?""",
     re.VERBOSE | re.ASCII,
 )
+_PATHS = re.compile(r"MOUNTPOINT|FOLDER|HOME|XDG_\w+_HOME")
+# Also with no space before it, as when `>>` adds to a file whose last line has no end.
+_SECOND_SETTING = re.compile(r"(BUS|MOUNTPOINT|OPTIONS|FOLDERS?|FLAGS|HOME)=|\s[A-Z_]+=")
 
 
 @click.command(
@@ -99,8 +102,10 @@ def _read(file: Path, known: set[str]) -> dict[str, str]:
         return {}
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Notepad can save it
     text = data.decode("utf-16", "replace") if wide else os.fsdecode(data)
+    text = "\n".join(text.replace("\ufeff", "").splitlines()) + "\n"
     settings: dict[str, str] = {}
-    for line in re.sub(r"(?m)^(?:\s*[#;].*)|\\\r?\n", "", text.replace("\ufeff", "")).splitlines():
+    # A backslash joins two lines, unless it ends a comment.
+    for line in re.sub(r"(?m)^\s*[#;].*|([ \t]#.*)|\\\n", r"\1", text).splitlines():
         if not (line := line.strip()):
             continue
         if "\0" in line or not (found := _SETTING.fullmatch(line)):
@@ -111,5 +116,23 @@ def _read(file: Path, known: set[str]) -> dict[str, str]:
             raise Failure(f"{file}: {name} is no setting here; use {choices}", Exit.USAGE)
         if name in settings:
             log.warning("%s sets %s twice, and only the last counts", file, name)
-        settings[name] = found["double"] or found["single"] or found["bare"] or ""
+        settings[name] = _value(file, found)
     return settings
+
+
+def _value(file: Path, found: re.Match[str]) -> str:
+    """What only a shell would make sense of is refused: taken as it stands, it names a folder."""
+    name, bare = found["name"], found["bare"] or ""
+    value = found["double"] or found["single"] or bare
+    if name != "FOLDERS" and _SECOND_SETTING.search(bare):  # volumes are NAME=FOLDER too
+        raise Failure(f"{file}: cannot read {found[0]!r}; write one setting a line", Exit.USAGE)
+    if not _PATHS.fullmatch(name):
+        return value
+    if (
+        not value.startswith("/")
+        or re.search(r"""[$;"']""", bare)
+        or "$" in (found["double"] or "")
+    ):
+        cure = "write the path in full, from /, and in single quotes if it has $ ; or a quote"
+        raise Failure(f"{file}: cannot use {found[0]!r}; {cure}", Exit.USAGE)
+    return re.sub(r"\\(.)", r"\1", bare) or value

@@ -26,6 +26,8 @@ def dry_run(tmp_path, monkeypatch, capsys):
         PLAIN.encode("utf-8-sig"),
         PLAIN.replace("\n", "\r\n").encode("utf-16"),
         PLAIN.replace("\n", "\r"),
+        f"# the logger\n{PLAIN}".replace("\n", "\r"),
+        "MOUNTPOINT=/mnt/log # was D:\\\nOPTIONS=spool,allow_other",
         "export OPTIONS=spool,allow_other\n\texport  MOUNTPOINT=/mnt/log",
         " OPTIONS = 'spool,allow_other' \nMOUNTPOINT = \"/mnt/log\" # the logger's",
         "# it's\n; old \\\n\nOPTIONS=spool,\\\nallow_other # why\nMOUNTPOINT=/mnt/log",
@@ -38,7 +40,24 @@ def test_settings_count_however_they_were_typed_or_saved(dry_run, settings):
 
 @pytest.mark.parametrize(
     "line",
-    ["spool", "OPTIONS: spool", "options=spool", "OPTION=spool", "FLAGS=--spool", "OPTIONS='spool"],
+    [
+        "spool",
+        "OPTIONS: spool",
+        "options=spool",
+        "OPTION=spool",
+        "FLAGS=--spool",
+        "OPTIONS='spool",
+        "export MOUNTPOINT=/mnt/log OPTIONS=spool",
+        'MOUNTPOINT="/mnt/log" OPTIONS="spool"',
+        "MOUNTPOINT=/mnt/logOPTIONS=spool",
+        "TZ=UTC OPTIONS=spool",
+        "MOUNTPOINT=/mnt/log;",
+        "MOUNTPOINT=~/tractor",
+        'MOUNTPOINT=/mnt/"my log"',
+        "MOUNTPOINT=\u201c/mnt/log\u201d",
+        'MOUNTPOINT="/home/$USER/tractor"',
+        "XDG_STATE_HOME=data/state",
+    ],
 )
 def test_a_line_that_is_not_understood_stops_the_unit_for_good(dry_run, line):
     code, output, error = dry_run(line)
@@ -63,6 +82,9 @@ def test_settings_that_may_be_overlooked_are_warned_of(dry_run, settings, warnin
             "FOLDERS=A=/a 'B=/b c'\nFLAGS=\"--max-load 60\"",
             "can0 A=/a 'B=/b c' --max-load 60",
         ),
+        ("serve", "FOLDERS=ISOBUS=/a B=/b", "can0 ISOBUS=/a B=/b"),
+        ("backup", "FOLDER=/a\\ b", "can0 '/a b' --watch"),
+        ("backup", "FOLDER='/a$;\\ B=c'", "can0 '/a$;\\ B=c' --watch"),
         ("backup", "BUS=slcan:/dev/ttyACM0\nFOLDER=/a b#1", "slcan:/dev/ttyACM0 '/a b#1' --watch"),
         (
             "backup",
