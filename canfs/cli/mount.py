@@ -64,19 +64,7 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
     Returns once the mount is usable, or fails after 8 s without a server. The mount then runs in
     the background and logs to syslog.
     """
-    extras = mount_options.apply(flags["option_lists"], flags, ctx)
-    if not folder:  # an unset shell variable must not hide the current folder
-        ctx.fail("MOUNTPOINT is empty")
-    if flags["volume"] is not None and flags["all_volumes"]:
-        ctx.fail("give --volume or --all-volumes, not both")
-    if flags["spool"] and flags["read_only"]:
-        ctx.fail("a read-only mount has nothing to spool: leave out --spool or --read-only")
-    if flags["spool_limit"] is not None and not flags["spool"]:
-        ctx.fail("--spool-limit needs --spool")
-    if flags["restart"] and flags["foreground"]:
-        ctx.fail("--restart is for the background: leave out --restart or --foreground")
-    flags["wait"] |= flags["restart"]
-
+    extras = checked(ctx, folder, flags)
     logs.to_stderr(flags["verbose"], service=flags["foreground"])
     path = os.path.realpath(folder)
     mountpoint.prepare(path)
@@ -107,6 +95,23 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
         bus=bus, path=path, client=client, filesystem=view, spool=flags["spool"]
     )
     run_mount(backend, extras, flags["verbose"], detach)
+
+
+def checked(ctx: click.Context, folder: str, flags: dict[str, Any]) -> mount_options.Extras:
+    """Put `-o` into `flags`, and fail if they contradict each other."""
+    extras = mount_options.apply(flags["option_lists"], flags, ctx)
+    if not folder:  # an unset shell variable must not hide the current folder
+        ctx.fail("MOUNTPOINT is empty")
+    if flags["volume"] is not None and flags["all_volumes"]:
+        ctx.fail("give --volume or --all-volumes, not both")
+    if flags["spool"] and flags["read_only"]:
+        ctx.fail("a read-only mount has nothing to spool: leave out --spool or --read-only")
+    if flags["spool_limit"] is not None and not flags["spool"]:
+        ctx.fail("--spool-limit needs --spool")
+    if flags["restart"] and flags["foreground"]:
+        ctx.fail("--restart is for the background: leave out --restart or --foreground")
+    flags["wait"] |= flags["restart"]
+    return extras
 
 
 def _clear_after_crash(path: str, verbose: int) -> bool:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import click
 
-from canfs.cli import logs
+from canfs.cli import logs, mount
 from canfs.cli.errors import Exit, Failure
 
 log = logging.getLogger(__name__)
@@ -66,9 +66,9 @@ def service(ctx: click.Context, /, kind: str, instance: str, dry_run: bool) -> N
     arguments = _arguments(kind, settings)
     if dry_run:
         click.echo(shlex.join(["canfs", kind, *arguments]))
-        return
-    log.info("running canfs %s", shlex.join([kind, *arguments]))
-    if kind == "mount":
+    else:
+        log.info("running canfs %s", shlex.join([kind, *arguments]))
+    if kind == "mount" and not dry_run:
         with suppress(OSError):  # a stale mount is cleared by `mount`, which explains the rest
             os.makedirs(settings["MOUNTPOINT"], exist_ok=True)
     root = ctx.find_root()
@@ -76,7 +76,10 @@ def service(ctx: click.Context, /, kind: str, instance: str, dry_run: bool) -> N
     _, command, _ = root.command.resolve_command(root, [kind])
     assert command is not None
     with command.make_context(kind, arguments, parent=root) as context:
-        command.invoke(context)
+        if not dry_run:
+            command.invoke(context)
+        elif kind == "mount":
+            mount.checked(context, settings["MOUNTPOINT"], context.params)
 
 
 def _arguments(kind: str, settings: dict[str, str]) -> list[str]:

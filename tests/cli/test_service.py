@@ -66,6 +66,21 @@ def test_a_line_that_is_not_understood_stops_the_unit_for_good(dry_run, line):
 
 
 @pytest.mark.parametrize(
+    ("kind", "line", "named"),
+    [
+        ("mount", "OPTIONS=spol", "spol"),
+        ("mount", "OPTIONS=spool,restart", "--restart"),
+        ("backup", "FLAGS=--every often", "--every"),
+        ("serve", "FLAGS=--readonly", "--readonly"),
+    ],
+)
+def test_a_dry_run_checks_the_options_too(dry_run, kind, line, named):
+    code, _, error = dry_run(line, kind)
+    assert code == 2
+    assert named in error
+
+
+@pytest.mark.parametrize(
     ("settings", "warning"), [(None, "defaults apply"), ("OPTIONS=spool\nOPTIONS=ro", "twice")]
 )
 def test_settings_that_may_be_overlooked_are_warned_of(dry_run, settings, warning):
