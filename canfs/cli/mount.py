@@ -1,6 +1,7 @@
 """`canfs mount`: show a file server as a folder."""
 
 import os
+from functools import partial
 from typing import Any
 
 import click
@@ -70,7 +71,7 @@ def mount(ctx: click.Context, /, bus: str, folder: str, **flags: Any) -> None:
     mountpoint.prepare(path)
     detach = None if flags["foreground"] else daemon.fork()
     if detach and flags["restart"]:
-        detach = daemon.keep_alive(detach, lambda: _clear_after_crash(path, flags["verbose"]))
+        detach = daemon.keep_alive(detach, partial(_clear_after_crash, path, flags["verbose"]))
     try:
         from canfs.cli.mount_service import run_mount
         from canfs.mount.backend import BackendOptions
@@ -114,7 +115,7 @@ def checked(ctx: click.Context, folder: str, flags: dict[str, Any]) -> mount_opt
     return extras
 
 
-def _clear_after_crash(path: str, verbose: int) -> bool:
+def _clear_after_crash(path: str, verbose: int, was_mounted: bool) -> bool:
     """False if someone has meanwhile unmounted it, or mounted it again."""
     logs.to_syslog(verbose)
-    return mountpoint.clear_stale(path)
+    return mountpoint.clear_stale(path) or not (was_mounted or mountpoint.mounted_at(path))

@@ -1,11 +1,15 @@
 """Going into the background, but only once the mount is usable."""
 
 import functools
+import itertools
+import logging
 import os
 import signal
 import sys
 import time
 from collections.abc import Callable
+
+log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _PAUSE_SECONDS = 1
@@ -32,36 +36,41 @@ def fork() -> Callable[[], None]:
 
 
 def keep_alive(
-    on_ready: Callable[[], None], is_wanted_again: Callable[[], bool]
+    on_ready: Callable[[], None], is_wanted_again: Callable[[bool], bool]
 ) -> Callable[[], None]:
-    """As `fork`, for its child: stay behind, and fork again whenever the new child is killed."""
-    while True:
+    """As `fork`, for its child: stay behind, and fork again whenever the new child is killed.
+
+    `is_wanted_again` is told whether that child had become ready.
+    """
+    for again in itertools.count():
         listening, telling = os.pipe()
         if not (child := os.fork()):
             os.close(listening)
-            return functools.partial(_detach, telling)
+            break
         os.close(telling)
-        if code := _wait_for(child, listening):
-            os._exit(code)
+        code = _wait_for(child, listening)
         os.close(listening)
         for number in _STOP_SIGNALS:  # at shutdown the child gets its own, and a second ends it
             signal.signal(number, signal.SIG_DFL)
-        try:
-            on_ready()
-        except OSError:
-            os.kill(child, signal.SIGTERM)
-            raise
-        on_ready = _nothing
-        status = os.waitpid(child, 0)[1]
-        if not os.WIFSIGNALED(status) or os.WTERMSIG(status) in _STOP_SIGNALS:
+        if not again:
+            if code:
+                os._exit(code)
+            try:
+                on_ready()
+            except OSError:
+                os.kill(child, signal.SIGTERM)
+                raise
+        was_ready = not code
+        if was_ready:
+            code = _exit_code(child)
+        if code <= 128 or code - 128 in _STOP_SIGNALS:
+            if not was_ready:
+                log.error("cannot mount again (exit code %d); mount by hand to see why", code)
             os._exit(0)
         time.sleep(_PAUSE_SECONDS)
-        if not is_wanted_again():
+        if not is_wanted_again(was_ready):
             os._exit(0)
-
-
-def _nothing() -> None:
-    pass
+    return functools.partial(_detach, telling)
 
 
 def _detach(telling: int) -> None:
@@ -85,7 +94,10 @@ def _fill_standard_streams() -> None:
 def _wait_for(child: int, listening: int) -> int:
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
-    if os.read(listening, 1):
-        return 0
+    return 0 if os.read(listening, 1) else _exit_code(child) or 1
+
+
+def _exit_code(child: int) -> int:
+    """As a shell gives it."""
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    return code if code > 0 else 128 - code if code else 1
+    return code if code >= 0 else 128 - code

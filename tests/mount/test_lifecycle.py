@@ -5,10 +5,13 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+import trio
 
+from canfs.vfs.pending import spool
 from tests.support.mounts import (
     eventually,
     is_mounted,
@@ -192,3 +195,26 @@ def test_restart_mounts_again_after_each_kill_but_not_after_an_unmount(server, o
         eventually(lambda: not own_place.sh(f"cat {keeper} 2>/dev/null || true"))
         assert not is_mounted(folder)
     assert (own_place.served / "log").read_text() == "0\n1\n"
+
+
+def test_restart_outlasts_a_kill_while_it_mounts_again(server, own_place):
+    need_programs("pgrep")
+    folder = own_place.local / "mnt"
+    with mount_point(folder):
+        assert run_canfs(server.url, folder, "-o", "restart,spool").returncode == 0
+        status = mount_status(folder)
+        keeper = Path(f"/proc/{status['pid']}/stat").read_text().split()[3]
+
+        def successors():
+            found = shell(f"pgrep -P {keeper} -f restart,spool || true", "/").split()
+            return {int(pid) for pid in found} - {status["pid"]}
+
+        with ExitStack() as held:
+            os.kill(int(keeper), signal.SIGSTOP)
+            os.kill(status["pid"], signal.SIGKILL)
+            trio.run(spool.lock, Path(status["spool"]["folder"]), held)  # so it cannot get ready
+            os.kill(int(keeper), signal.SIGCONT)
+            eventually(lambda: not is_mounted(folder) and successors())
+            os.kill(*successors(), signal.SIGKILL)
+        eventually(lambda: run_canfs("status", folder).returncode == 0)
+        assert run_canfs("umount", folder).returncode == 0
