@@ -1,4 +1,5 @@
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -58,6 +59,16 @@ def test_the_debian_package_brings_everything_and_starts_nothing(tmp_path):
     )
     assert sorted(os.listdir(tmp_path / "out/usr/lib/systemd/system")) == UNITS
     assert not list(tmp_path.glob("out/**/*.wants"))
+
+
+def test_apt_takes_a_later_build_for_an_upgrade(tmp_path, monkeypatch):
+    need_programs("dpkg")
+    control = runpy.run_path(str(PROJECT / "scripts/package"))["control"]
+    versions = []
+    for moment in ("1800000000", "1800000001"):
+        monkeypatch.setenv("SOURCE_DATE_EPOCH", moment)
+        versions += re.findall(r"(?m)^Version: (.*)", control(0))
+    shell("dpkg --compare-versions {} lt {}".format(*versions), tmp_path)
 
 
 def test_bash_completes_commands_and_options():
