@@ -42,7 +42,16 @@ def describe(folder: pathlib.Path) -> Status:
 
 
 def with_undelivered_data() -> list[Status]:
-    found = map(describe, sorted((state_dir() / "spool").glob("*/")))
+    """A folder that cannot be read, as on a partition that is not mounted, may hold some too."""
+    state = state_dir()
+    try:
+        folders = [each for each in (state / "spool").iterdir() if each.is_dir()]
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and (state.exists() or not state.is_symlink()):
+            return []
+        unknown = spool.Summary(problem=f"cannot look for spools in {state}: {error.strerror}")
+        return [{"mountpoint": None, "bus": None, "folder": str(state)} | asdict(unknown)]
+    found = map(describe, sorted(folders))
     return [
         each for each in found if each["pending_operations"] or each["set_aside"] or each["problem"]
     ]
