@@ -55,6 +55,7 @@ def reserve(path: pathlib.Path, size: int) -> None:
         os.posix_fallocate(descriptor, 0, size)
     finally:
         os.close(descriptor)
+    sync(path, path.parent)
 
 
 def patch(
