@@ -32,9 +32,9 @@ async def choose_primary(
         unsure = None in known.values() and store.volume.identity not in known
         if needs_stick or unsure or any(known.values()):
             store = await first_stick(source) or _refuse(store.volume)
-        elif patient and not known:
-            store = await _late_stick(source, store) or store
-    await catalog.note_primary(store.volume)
+        elif patient and known.keys() <= {server} - {store.volume.identity}:
+            store = await _late_stick(source, catalog, store, was_bare=bool(known)) or store
+    await catalog.note_primary(store.volume.identity, removable=store.volume.removable)
     return store
 
 
@@ -45,9 +45,15 @@ async def first_stick(source: Source, passed_over: Container[str] = ()) -> Store
     return None
 
 
-async def _late_stick(source: Source, fixed: Store) -> Store | None:
+async def _late_stick(
+    source: Source, catalog: Catalog, fixed: Store, *, was_bare: bool
+) -> Store | None:
+    """`was_bare` if an earlier mount found no stick here, and did not live to end its wait."""
     with unless_refused():
-        deadline, there_before = trio.current_time() + LATE_STICK, await source.volumes()
+        deadline = trio.current_time() + LATE_STICK
+        there_before = [] if was_bare else await source.volumes()
+        if not (fixed.traits.steady_primary or await first_stick(source)):
+            await catalog.note_primary(fixed.volume.server, removable=False)
         while not fixed.traits.steady_primary and trio.current_time() < deadline:
             await trio.sleep(_POLL)
             if stick := await first_stick(source, there_before):

@@ -116,6 +116,19 @@ async def test_a_log_waits_for_a_stick_that_is_found_late(
     assert stick.get("LOG.CSV") == b"first\nsecond\n"
 
 
+async def test_a_stick_is_still_late_after_a_restart_during_the_wait_for_it(autojump_clock, farm):
+    tractor = await farm.tractor(stick := usb(NORTH), fixed := flash())
+    tractor.pull()
+    async with farm.mount(spool=True):
+        await trio.sleep(3)
+    tractor.insert(stick, False)  # FLASH stays the primary volume
+    async with farm.mount(spool=True) as sh:
+        await sh.append("LOG.CSV", b"row\n")
+        await sh.deliver()
+    assert list(fixed.tree()) == ["SETUP.INI"]
+    assert stick.get("LOG.CSV") == b"row\n"
+
+
 @both_queues
 @pytest.mark.parametrize("address", [0xF8, 0x90])
 async def test_a_new_mount_writes_to_the_tractor_that_it_is_cabled_to(

@@ -134,10 +134,11 @@ class Catalog:
         self._primaries = (await self._database.run(read) or {}) | self._primaries
         return self._primaries
 
-    async def note_primary(self, volume: Volume) -> None:
-        if self._primaries.get(volume.identity) != volume.removable:
-            self._primaries[volume.identity] = volume.removable
-            row = json.dumps(volume.identity), volume.removable
+    async def note_primary(self, identity: str, *, removable: bool) -> None:
+        """A server's own identity notes that it was first met without a stick."""
+        if self._primaries.get(identity) != removable:
+            self._primaries[identity] = removable
+            row = json.dumps(identity), removable
             await self._run([("INSERT OR REPLACE INTO primaries VALUES (?, ?)", row)])
 
     async def labels(self, identity: str) -> list[Label]:
