@@ -25,6 +25,8 @@ class Circumstances:
         self.swapped = self.is_out = False
         self.noticed = True
         """Whether the mount has had a sign of that stick's arrival."""
+        self.glimpsed = set()
+        """Sticks that left before the mount had had time to learn enough to know them again."""
         self.mounted_at = math.inf
         self._believed = frozenset(sticks)
         self._beliefs = []
@@ -36,6 +38,9 @@ class Circumstances:
     @contextlib.contextmanager
     def during(self, *troubles):
         """An "absence" hides the server. Only what is "harsh" may make a plain mount fail."""
+        ended = min(self._ends["absence"], self._ends["harsh"])
+        if "absence" in troubles and ended + AFTERMATH > trio.current_time():
+            troubles += ("harsh",)  # the mount may not have heard the server in between
         earlier = {trouble: self._ends[trouble] for trouble in troubles}
         self._ends |= dict.fromkeys(troubles, math.inf)
         try:
@@ -43,8 +48,9 @@ class Circumstances:
         finally:
             self._ends |= {key: max(end, trio.current_time()) for key, end in earlier.items()}
 
-    def hide_server(self, seconds):
-        self._ends["absence"] = max(self._ends["absence"], trio.current_time() + seconds)
+    def hide_server(self, seconds, *troubles):
+        for trouble in ("absence", *troubles):
+            self._ends[trouble] = max(self._ends[trouble], trio.current_time() + seconds)
 
     def had(self, trouble, since):
         return self._ends[trouble] + AFTERMATH > since.time
@@ -58,6 +64,11 @@ class Circumstances:
         """Even to a mount that starts after a crash."""
         self.now()
         return trio.current_time() >= self._known_since + UNSAVED
+
+    def leave(self):
+        self.is_out = True
+        if trio.current_time() < self._known_since + UNSAVED:
+            self.glimpsed.add(self.stick)
 
     def arrive(self, stick, *, noticed):
         self.swapped |= stick is not self.stick

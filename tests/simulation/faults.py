@@ -93,6 +93,8 @@ class Faults:
                 (world.machine,) = (each for each in world.machines if other in each.sticks)
                 world.cable.move(world.machine)
                 self._arrive(other, noticed=True)
+            # Having heard it, the mount still gives the old terminal a round to answer.
+            world.circumstances.hide_server(1, "harsh")
 
     def _on_frame(self, frames):
         """From the chosen frame on nothing gets through, until the fault takes over."""
@@ -195,7 +197,7 @@ class Faults:
             if while_off:
                 await machine.power_off(self.dice.choice(KEEP))
             machine.pull(circumstances.stick, announce, self.dice.choice(KEEP))
-            circumstances.is_out = True
+            circumstances.leave()
             await trio.sleep(away)
             machine.insert(stick, announce)
             if while_off:

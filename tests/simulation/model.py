@@ -45,7 +45,7 @@ class Log:
     """Each line that the terminal added, with its stick."""
     rotations: int = 0
 
-    def check(self, trees, whole_lines):
+    def check(self, trees, whole_lines, *, in_order):
         names = [f"{self.name}.{n + 1}" for n in range(self.rotations)] + [f"{self.name}.LOG"]
         ours = {}
         for old, (stick, tree) in zip(self.old, trees.items(), strict=True):
@@ -59,7 +59,8 @@ class Log:
                 before, _, after = content.partition(line)
                 content = before[: before.rfind(b"\n") + 1] + after
             ours[stick] = content[len(old) :]
-            self._check_order(ours[stick], whole_lines)
+            if in_order:
+                self._check_order(ours[stick], whole_lines)
         for line in self.lines:
             count = sum(content.count(line.data) for content in ours.values())
             if count > 1 or (line.promise.holds and not count):

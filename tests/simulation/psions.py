@@ -98,7 +98,7 @@ class MemoryCard(Card):
 class Psion:
     clock = "right"
     clock_works = can_swap_while_on = True
-    announces = False
+    announces = has_shifted = False
     fixed = None
 
     def __init__(self, variant, sticks):

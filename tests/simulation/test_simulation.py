@@ -12,6 +12,11 @@ from tests.simulation.world import simulate
 SEEDS = 200
 BATCH = 10
 SHORT_SEEDS = {"clerk": 6, "logger": 17}
+ONCE_BROKEN = {
+    "still-clock-and-our-own-write": 4398,
+    "killed-in-the-first-survey": 7187,
+    "power-cut-and-then-a-full-disk": 4495,
+}
 
 WITNESSES = {
     "tan-replay": (332, "stray bytes|times"),
@@ -54,9 +59,7 @@ def test_promises_hold(first):
     assert [*filter(None, map(attempt, range(first, first + BATCH)))] == []
 
 
-@pytest.mark.parametrize(
-    "seed", [4398, 7187], ids=["still-clock-and-our-own-write", "killed-in-the-first-survey"]
-)
+@pytest.mark.parametrize("seed", ONCE_BROKEN.values(), ids=ONCE_BROKEN)
 def test_promises_hold_where_they_once_broke(seed):
     assert attempt(seed) is None
 

@@ -127,7 +127,7 @@ class OtherMake:
     can_swap_while_on = True
 
     def __init__(self, kind, sticks, dice, *, fixed=None, **options):
-        self.clock = dice.choice(CLOCKS)
+        self.clock, self.has_shifted = dice.choice(CLOCKS), False
         offset = {"behind": -dice.choice([7, 300]), "ahead": 300}.get(self.clock, 0)
         self.server = terminal = Tractor(kind, sticks=[], clock_offset=offset, **options)
         if self.clock == "still":
@@ -164,6 +164,7 @@ class OtherMake:
     def prepare_to_boot(self):
         self._boot()
         if self.clock_works and self._dice.random() < 0.2:
+            self.has_shifted = True
             self.server.shift_stamps(seconds := self._dice.choice([HOUR, -HOUR]))
             for stick in set(self.sticks) - set(self.server.sticks):
                 for item in stick.root.walk():
@@ -230,7 +231,7 @@ class OurServer:
 
     clock = "right"
     clock_works = has_etp = True
-    announces = mangles_names = False
+    announces = mangles_names = has_shifted = False
     can_swap_while_on = False
     """That would need a real mount."""
     fixed = volume = None
@@ -295,9 +296,10 @@ class OurServer:
             free = min(self._stick.room, ROOMY) // 512
             return os.statvfs_result((512, 512, ROOMY // 512, free, free, 0, 0, 0, 0, 255))
 
-        hooks = {"open": on_open, "create": on_create, "close": on_close}
+        hooks = {"open": on_open, "write": on_write, "truncate": on_truncate, "close": on_close}
         return [
-            mock.patch.multiple(DurableFile, write=on_write, truncate=on_truncate, **hooks),
+            mock.patch.multiple(DurableFile, **hooks),
+            mock.patch.object(DurableFile, "create", on_create),  # a keyword of `multiple`
             mock.patch.object(disk, "run_blocking", run_and_stamp),
             mock.patch.object(os, "fstatvfs", space),
         ]

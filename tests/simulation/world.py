@@ -98,7 +98,7 @@ class World:
         self.cuts = 0
         self.set_aside = {}
         """At the end, the content of each item by its path."""
-        self.told_of_loss = False
+        self.told_of_loss = self.was_vouched_for = False
         self._given, self._given_before_a_cut = [], []
         self._may_cut = self.spooled and crash is None
 
@@ -196,8 +196,10 @@ class World:
         if self.told_of_loss:
             for promise in self._given_before_a_cut:
                 promise.given_at = None
-        for path in self.set_aside:
-            if not (self.cuts or any(each.may_set_aside(path) for each in self.programs)):
+        # Too few known files cannot tell summer time from an edit, so the spool keeps both.
+        is_unsure = self.circumstances.glimpsed and any(m.has_shifted for m in self.machines)
+        for path in () if self.cuts or is_unsure else self.set_aside:
+            if not any(each.may_set_aside(path) for each in self.programs):
                 raise Violation(f"{path} was set aside for no good reason: {self.set_aside[path]}")
         if self.machines[0].fixed and self.machines[0].fixed.tree() != FLASH:
             raise Violation(f"the fixed volume holds {list(self.machines[0].fixed.tree())}")
@@ -232,6 +234,9 @@ class World:
                 await self.faults.swap()
                 await trio.sleep(AFTERMATH)
         else:
+            for stick in self.sticks:
+                if stick in self.circumstances.glimpsed and _is_awaited(stick, life.fs):
+                    await self._vouch_for(stick, life.fs)
             if life.fs.report().pending_operations or life.fs.report().held:
                 raise Violation(f"never delivered: {life.fs.report()}")
         for item in life.fs.report().set_aside:
@@ -244,6 +249,15 @@ class World:
             if self.spooled and not (self.cuts or self.set_aside):
                 raise Violation(f"sync fails with nothing amiss: {error}") from error
         return True
+
+    async def _vouch_for(self, stick, fs):
+        """`canfs sync --here`, as the user does when canfs is in doubt of a stick."""
+        if stick is not self.circumstances.stick:
+            await self.faults.swap()
+            await trio.sleep(AFTERMATH)
+        self.was_vouched_for = True
+        await self.life.call(fs.deliver_here, may_wait=True)
+        await self._deliver(fs)
 
     async def _deliver(self, fs):
         """All that is for the stick that is there."""
@@ -266,3 +280,10 @@ class World:
 
     def _has_temporaries(self, stick):
         return any(path.rpartition("/")[2].startswith("_") for path in stick.tree())
+
+
+def _is_awaited(stick, fs):
+    """Whether all that is held is for it."""
+    mirrors = [medium.mirror for medium in fs._held()]
+    records = [mirror.record(mirror.locate((f"ID-{stick.label}.TXT",)).key) for mirror in mirrors]
+    return bool(records) and all(record and record.entry for record in records)

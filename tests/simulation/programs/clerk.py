@@ -191,6 +191,8 @@ class Clerk(Program):
             return
         state = {path: data for path, data in self._now.items() if path != source}
         state[target] = self._now[source]
+        if self.world.kind == "sibo" and target in self._now:  # it deletes, and then renames
+            self._expect({path: data for path, data in self._now.items() if path != target})
         await self._change(state, self.fs.rename, at(source), at(target))
 
     async def _rm(self, path):
@@ -221,8 +223,8 @@ class Clerk(Program):
             try:
                 await self.call(file.write, len(old), b"orphan", may_wait=True)
                 data = await self.read(file)
-            except OSError:
-                if self.is_calm or not self.world.spooled:
+            except OSError as error:
+                if self.is_calm or not (self.world.spooled or error.errno == errno.ESTALE):
                     raise
                 return
             if data != old + b"orphan":

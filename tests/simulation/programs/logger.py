@@ -31,7 +31,9 @@ class Logger(Program):
             aside = b"".join(item for items in world.set_aside.values() for item in items)
             for line in self.log.lines:
                 line.promise.given_at = None if line.data in aside else line.promise.given_at
-        self.log.check(trees, whole_lines=world.spooled and not world.told_of_loss)
+        whole_lines = world.spooled and not world.told_of_loss
+        # What `sync --here` sends follows what was written since.
+        self.log.check(trees, whole_lines, in_order=not world.was_vouched_for)
 
     def may_be_unknown(self):
         return self._rotating

@@ -46,7 +46,8 @@ class Program:
         try:
             await self.call(self.fs.sync, may_wait=True)
         except OSError as error:
-            if error.errno == errno.ENOSPC and not self.world.stick_was_full:
+            needs_room = self.world.stick_was_full or "set-aside" in error.strerror
+            if error.errno == errno.ENOSPC and not needs_room:
                 raise Violation(f"a full local disk stops delivery: {error}") from error
 
     @property
