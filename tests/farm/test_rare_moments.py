@@ -7,7 +7,7 @@ import shutil
 import trio
 
 from canfs.vfs.deliver import delivery
-from tests.farm.farm import APPEND, both_queues, fails, noise, read_to_end, usb
+from tests.farm.farm import APPEND, both_queues, fails, noise, read_to_end, usb, wire
 from tests.support.tractors import HOUR
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
@@ -153,3 +153,27 @@ async def test_writes_that_overlap_are_no_conflict_after_a_restart(autojump_cloc
             await file.write(3, b"again")
         await sh.deliver()
     assert tractor.stick.get("DATA.BIN") == b"oldagain try"
+
+
+async def test_sampling_a_log_lets_no_line_in_ahead_of_our_append(autojump_clock, farm):
+    tractor, theirs = await farm.tractor(usb(), bus=wire()), []
+
+    def append_once_it_is_free(request, answer):
+        if request.command == "close" and not tractor.handles and len(theirs) < 20:
+            theirs.append(b"the terminal's line %d\n" % len(theirs))
+            tractor.stick.put("LOG.CSV", tractor.stick.get("LOG.CSV") + theirs[-1])
+        return answer
+
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        tractor.stick.put("LOG.CSV", b"first\n")  # too late for the first survey
+        await trio.sleep(15)
+        await sh.look_around()
+        await farm.ignition_off()
+        await sh.append("LOG.CSV", b"row\n")
+        await trio.sleep(5)
+        tractor.after = append_once_it_is_free
+        await farm.ignition_on()
+        await sh.deliver()
+    lines = tractor.stick.get("LOG.CSV").splitlines(keepends=True)
+    assert sorted(lines) == sorted([b"first\n", b"row\n", *theirs])

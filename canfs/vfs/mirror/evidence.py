@@ -122,7 +122,7 @@ class Survey:
             record = mirror.record(place.key)
             if record and (entry := record.entry) and entry.size and not record.sample:
                 offset = max(0, entry.size - SAMPLE_SIZE) // 2  # headers are too much alike
-                data = await _read(self._store, place.path, offset, SAMPLE_SIZE)
+                data = await self._read(mirror, place, offset, SAMPLE_SIZE)
                 mirror.check()
                 if data and record.entry is entry:
                     mirror.sample(place.key, Sample(offset, data[: entry.size - offset]))
@@ -167,7 +167,7 @@ class Survey:
             return common_shift(pairs.values())
         ((key, pair),) = pairs.items()  # a lone file has only its bytes to speak for it
         step, sample = hours_apart(*pair), seen[key][0].sample
-        return step if step and sample and await self._has(mirror.place(key), sample) else 0
+        return step if step and sample and await self._has(mirror, key, sample) else 0
 
     async def _compare(
         self, mirror: Mirror, key: Path, record: Record, old: Entry, new: Entry | None
@@ -185,18 +185,32 @@ class Survey:
             return _Sign.MISSING if earlier else _Sign.ALTERED
         if record.sample and self._budget:
             self._budget -= 1
-            agrees = await self._has(mirror.place(key), record.sample)
+            agrees = await self._has(mirror, key, record.sample)
             if agrees is not None:
                 return _Sign.INTACT if agrees else _Sign.ALTERED
         if new.size > old.size:
             return _Sign.LONGER
         return _Sign.INTACT if new.size and stamped else None
 
-    async def _has(self, place: Place, sample: Sample) -> bool | None:
-        if (place.key, sample) not in self._samples:
-            data = await _read(self._store, place.path, sample.offset, len(sample.data))
-            self._samples[place.key, sample] = None if data is None else data == sample.data
-        return self._samples[place.key, sample]
+    async def _has(self, mirror: Mirror, key: Path, sample: Sample) -> bool | None:
+        if (key, sample) not in self._samples:
+            data = await self._read(mirror, mirror.place(key), sample.offset, len(sample.data))
+            self._samples[key, sample] = None if data is None else data == sample.data
+        return self._samples[key, sample]
+
+    async def _read(self, mirror: Mirror, place: Place, offset: int, size: int) -> bytes | None:
+        """None if the file cannot be read just now.
+
+        Delivery may take it up meanwhile. Closing it then would let the terminal append just where
+        our next write goes.
+        """
+        with unless_refused():
+            if not mirror.is_changing(place.key):
+                data = await insist(read_fully, self._store, place.path, offset, size)
+                if not mirror.is_changing(place.key):
+                    await insist(self._store.commit, place.path)
+                    return data
+        return None
 
 
 def _is_convincing(count: Counter[_Sign], left: bool) -> bool:
@@ -228,12 +242,3 @@ def _is_still(mirror: Mirror, key: Path, busy: Collection[Path]) -> bool:
     record = mirror.record(key)
     ours = any(is_within(key, each) for each in busy)
     return not (ours or mirror.is_changing(key) or (record and (record.in_doubt or record.folded)))
-
-
-async def _read(store: Store, path: Path, offset: int, size: int) -> bytes | None:
-    """None if the file cannot be read just now."""
-    with unless_refused():
-        data = await insist(read_fully, store, path, offset, size)
-        await insist(store.commit, path)
-        return data
-    return None
