@@ -328,6 +328,27 @@ async def test_only_keep_prunes_and_only_our_own_old_runs(farm, autojump_clock):
     assert sorted(os.listdir(farm.top / "replaced")) == [names[1], "mine"]
 
 
+@pytest.mark.parametrize("boots", [[-200], [-200, -199.9], [-1, -200, -200.1]], ids=str)
+async def test_a_clock_that_is_set_does_not_age_what_was_replaced(
+    farm, autojump_clock, monkeypatch, boots
+):
+    today = time.time()
+
+    async def back_up_on(day):
+        monkeypatch.setattr(time, "time", lambda: today + day * DAY)
+        await farm.back_up(keep=90 * DAY)
+        return len(farm.replaced)
+
+    async with farm.running(files={"F": b"first"}) as terminal:
+        await back_up_on(boots[0])
+        for number, day in enumerate(boots, 1):
+            terminal.stick.put("F", b"%d" % number, stamp=LONG_AGO + 100 * number)
+            await back_up_on(day)
+        assert await back_up_on(0) == len(boots)
+        assert await back_up_on(89) == len(boots)
+        assert await back_up_on(91) == 0
+
+
 async def test_a_disk_that_fails_for_good_at_any_step_loses_nothing(
     tmp_path, monkeypatch, autojump_clock
 ):

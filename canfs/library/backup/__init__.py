@@ -10,6 +10,6 @@ only reasons for doubt, and where the parts belong. So each step is a rename or 
 the last before a power cut, as long as a doubt is saved before the step that it is about.
 
 `plan` compares a listing with `latest`, `run` carries that out, and `folder` keeps the disk.
-Bytes are deleted in three cases alone: another file here begins with them all, they were read from
-a file in the middle of its being rewritten, or the user's `keep` has run out.
+Bytes are deleted in two cases alone: another file here begins with them all, or the user's `keep`
+has run out, as `ages` counts it.
 """

@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from canfs.library import local
+from canfs.library.backup import ages
 from canfs.library.backup.state import State
 from canfs.library.fetch import Part
 from canfs.library.paths import join, split
@@ -190,13 +191,12 @@ class Folder:
                 if self._age(name) > keep:
                     shutil.rmtree(name, dir_fd=replaced)
 
-    @staticmethod
-    def _age(name: str) -> float:
+    def _age(self, name: str) -> float:
         """0 for what is not ours."""
         with suppress(ValueError):
             if match := _RUN_NAME.fullmatch(name):
                 then = datetime.strptime(match[1], _TIME).replace(tzinfo=UTC)
-                return time.time() - then.timestamp()
+                return time.time() - ages.counted_from(self.state.spells, then.timestamp())
         return 0
 
     def _keep(self, folder: int, name: str, path: Path, *, link: bool = False) -> None:

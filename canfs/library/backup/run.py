@@ -8,6 +8,7 @@ import trio
 
 from canfs import disk, xdg
 from canfs.catch_up import Patterns
+from canfs.library.backup import ages
 from canfs.library.backup.folder import Folder
 from canfs.library.backup.plan import Plan, make_plan
 from canfs.library.fetch import Fetch, Sighting
@@ -135,6 +136,7 @@ class _Run:
             outcome.kept = [path for paths in plan.gone.values() for path in paths]
             outcome.fetched_bytes = sum(listing.entries[path].size for path in plan.wanted)
         else:
+            ages.note_run(self._folder.state.spells)
             # First, as it may be what makes room on a full disk.
             if prunes and self._choices.keep is not None:
                 with self._failures.tolerated():

@@ -6,6 +6,7 @@ import logging
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from canfs.library.backup.ages import Spells
 from canfs.library.fetch import Part
 
 _log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ class State:
     """Files read so soon after a change that the next one could have kept the stamp."""
     parts: dict[str, list[Part]] = field(default_factory=dict)
     """Oldest first. Only the last may be resumed."""
+    spells: Spells = field(default_factory=list)
 
     def encode(self) -> bytes:
         return json.dumps({"format": _FORMAT, **asdict(self)}, default=sorted).encode() + b"\n"
@@ -49,6 +51,7 @@ class State:
                 set(saved["foreign"]),
                 set(saved["unsettled"]),
                 {path: [Part(**part) for part in parts] for path, parts in saved["parts"].items()},
+                [(int(first), int(last)) for first, last in saved["spells"]],
             )
         except (ValueError, LookupError, TypeError, AttributeError):
             _log.warning("%s is damaged, so every file is fetched again and compared", name)
