@@ -124,8 +124,8 @@ class Naming:
         mirror.moved(source, target, entry, change.time_ns)
         if node.is_dir and self._queue.durable:
             await mirror.save()
-        # A move may give a file a new stamp.
-        return await self._after(target, entry) if found else replace(entry, stamp=None)
+        # A move may give a file a new stamp. After a break, that could as well be an edit's.
+        return await self._after(target, entry) if found else entry
 
     async def _move(self, source: Place, target: Place, old: Entry | None) -> None:
         victim = self._change.victim
