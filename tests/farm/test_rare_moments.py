@@ -7,7 +7,7 @@ import shutil
 import trio
 
 from canfs.vfs.deliver import delivery
-from tests.farm.farm import APPEND, both_queues, fails, noise, read_to_end, usb, wire
+from tests.farm.farm import APPEND, LAST_WEEK, both_queues, fails, noise, read_to_end, usb, wire
 from tests.support.tractors import HOUR
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
@@ -177,3 +177,47 @@ async def test_sampling_a_log_lets_no_line_in_ahead_of_our_append(autojump_clock
         await sh.deliver()
     lines = tractor.stick.get("LOG.CSV").splitlines(keepends=True)
     assert sorted(lines) == sorted([b"first\n", b"row\n", *theirs])
+
+
+async def test_an_edit_after_an_unconfirmed_rename_is_still_a_conflict(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"RX.XML": b"rate=100"}))
+
+    def cut_the_power(request, answer):
+        if request.command == "move":
+            tractor.after = None
+            tractor.power_off("everything")
+        return answer
+
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        tractor.after = cut_the_power
+        await sh.mv("RX.XML", "RX.OLD")
+        await trio.sleep(20)
+        await sh.cp("RX.OLD", b"ours")
+        tractor.stick.put("RX.OLD", b"rate=200")
+        await farm.ignition_on()
+        await sh.settle()
+        assert sh.set_aside() == [b"ours"]
+    assert tractor.stick.get("RX.OLD") == b"rate=200"
+
+
+async def test_sizes_and_stamps_that_proved_false_once_vouch_for_no_stick(autojump_clock, farm):
+    def stick(label):
+        files = {f"{label}.TXT": b"id"} | {f"K/{n}.TXT": noise(20, (label, n)) for n in range(6)}
+        made = usb(files)
+        for item in made.root.walk():
+            item.stamp = LAST_WEEK
+        return made
+
+    tractor, other = await farm.tractor(first := stick("A")), stick("B")
+    before = other.tree()
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        await farm.ignition_off()
+        await sh.rm("K/5.TXT")
+        tractor.pull(first, False)
+        tractor.insert(other, False)
+        await farm.ignition_on()
+        await sh.settle()
+        assert sh.fs.report().held
+    assert other.tree() == before

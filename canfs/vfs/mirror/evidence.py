@@ -30,8 +30,12 @@ _FOLDERS = 4
 class _Sign(Enum):
     INTACT = auto()
     """As it was, or shown to have only grown."""
+    ALIKE = auto()
+    """Of the same size and stamp, which counts as intact unless some file is `DISGUISED`."""
     LONGER = auto()
     ALTERED = auto()
+    DISGUISED = auto()
+    """Altered, though its size and stamp are the same."""
     MISSING = auto()
     """Or different in a way that no edit explains."""
     STRANGER = auto()
@@ -80,8 +84,10 @@ class Survey:
             if unexpected and _is_still(mirror, key, busy):
                 signs[key] = _Sign.STRANGER
         count = Counter(signs.values())
+        count[_Sign.INTACT] += 0 if count[_Sign.DISGUISED] else count[_Sign.ALIKE]
+        count[_Sign.ALTERED] += count[_Sign.DISGUISED]
         upset = any(
-            sign in (_Sign.LONGER, _Sign.ALTERED, _Sign.MISSING) and is_within(key, folder)
+            sign not in (_Sign.INTACT, _Sign.ALIKE, _Sign.STRANGER) and is_within(key, folder)
             for key, sign in signs.items()
             for folder in moving
         )
@@ -186,11 +192,13 @@ class Survey:
         if record.sample and self._budget:
             self._budget -= 1
             agrees = await self._has(mirror, key, record.sample)
-            if agrees is not None:
-                return _Sign.INTACT if agrees else _Sign.ALTERED
+            if agrees is False:
+                return _Sign.DISGUISED if stamped and new.size == old.size else _Sign.ALTERED
+            if agrees:
+                return _Sign.INTACT
         if new.size > old.size:
             return _Sign.LONGER
-        return _Sign.INTACT if new.size and stamped else None
+        return _Sign.ALIKE if new.size and stamped else None
 
     async def _has(self, mirror: Mirror, key: Path, sample: Sample) -> bool | None:
         if (key, sample) not in self._samples:
