@@ -6,6 +6,7 @@ import shutil
 
 import trio
 
+from canfs.isobus.client.presence import Presence
 from canfs.vfs.deliver import delivery
 from tests.farm.farm import APPEND, LAST_WEEK, both_queues, fails, noise, read_to_end, usb, wire
 from tests.support.tractors import HOUR
@@ -221,3 +222,32 @@ async def test_sizes_and_stamps_that_proved_false_once_vouch_for_no_stick(autoju
         await sh.settle()
         assert sh.fs.report().held
     assert other.tree() == before
+
+
+async def test_a_cable_moved_before_the_first_answer_leads_to_another_terminal(
+    autojump_clock, farm, monkeypatch
+):
+    first, second = await farm.tractor(usb(NORTH)), await farm.tractor(usb({"B.TXT": b"b"}))
+    connect = Presence.run
+
+    async def pull_the_cable(presence):
+        monkeypatch.setattr(Presence, "run", connect)
+        farm.cable_to(None)
+        await connect(presence)
+
+    async def identity(sh):
+        return (await sh.fs.store()).volume.identity
+
+    async with farm.mount() as sh:
+        of_first = await identity(sh)
+    monkeypatch.setattr(Presence, "run", pull_the_cable)
+    async with farm.mount() as sh:
+        await trio.sleep(15)
+        farm.cable_to(second)
+        await trio.sleep(15)
+        assert await identity(sh) != of_first
+        farm.cable_to(None)
+        await trio.sleep(15)
+        farm.cable_to(first)
+        await trio.sleep(15)
+        assert await identity(sh) == of_first

@@ -197,6 +197,8 @@ class Presence:
             if address is not None:
                 sign_of_life = max(self.heard, self.node.last_claim(address))
                 if now < sign_of_life + CONNECTION_TIMEOUT:
+                    if self._is_itself and now >= sign_of_life + OVERDUE:
+                        self.doubt()
                     if now >= ask_at:
                         if not self._is_itself:
                             self.node.request_claims(address)
