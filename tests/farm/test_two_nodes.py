@@ -5,6 +5,8 @@ import os
 import pytest
 import trio
 
+from canfs.isobus.client.remote import RemoteVolume
+from canfs.store import Interrupted
 from tests.farm.farm import LAST_WEEK, both_queues, noise, wire
 from tests.support.field_data import task_xml, time_log
 from tests.support.rig import Served
@@ -106,3 +108,23 @@ async def test_setting_a_time_does_not_hide_anothers_edit(autojump_clock, farm, 
         await sh.cp("DATA.BIN", old)
         await sh.sync()
     assert (served / "DATA.BIN").read_bytes() == old
+
+
+async def test_a_time_that_was_set_just_before_a_break_is_no_conflict(
+    autojump_clock, farm, bus, served, monkeypatch
+):
+    set_time = RemoteVolume.set_time
+
+    async def lose_the_answer(*arguments, **keywords):
+        monkeypatch.setattr(RemoteVolume, "set_time", set_time)
+        await set_time(*arguments, **keywords)
+        await sh.cp("RX.XML", b"next")
+        await trio.sleep(10)
+        raise Interrupted
+
+    store(served / "RX.XML", b"rate")
+    monkeypatch.setattr(RemoteVolume, "set_time", lose_the_answer)
+    async with farm.mount(spool=True) as sh:
+        await sh.rsync("RX.XML", b"rate=2", LAST_WEEK + 1001)
+        await sh.deliver()
+    assert (served / "RX.XML").read_bytes() == b"next"

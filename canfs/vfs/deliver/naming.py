@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 
-from canfs.store import Entry, Store, os_error
+from canfs.store import STAMP_RESOLUTION, Entry, Store, os_error
 from canfs.vfs.calls import AWAY, insist, unless_refused
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.expectations import is_expected
@@ -159,7 +159,7 @@ class Naming:
         if (place := self._medium.place(node.store_path)) is None:
             return node.entry
         found = await mirror.just_now(place) if self._looks_first else node.entry
-        if found is None or not is_expected(found, node.entry):
+        if found is None or not (is_expected(found, node.entry) or self._has_our_time(found)):
             if node.is_threatened and found:
                 raise changed_on_server()
             change = replace(change, mtime_ns=None)  # or rsync would take the edit for ours
@@ -180,6 +180,14 @@ class Naming:
         await flags.protect(mirror, place)
         found = replace(found, read_only=change.protects) if change.mode is not None else found
         return await self._after(place, found) if found.stamp is None and place.key else found
+
+    def _has_our_time(self, found: Entry) -> bool:
+        """Whether an attempt whose answer was lost explains a new stamp."""
+        change, old = self._change, self._node.entry
+        if change.begun is None or change.metadata.mtime_ns is None or not (old and found.stamp):
+            return False
+        stamp = change.metadata.mtime_ns // 10**9 - self._mirror.label.shift
+        return found.size == old.size and abs(found.stamp - stamp) < STAMP_RESOLUTION
 
     async def _rescue(self, node: Node, place: Place, *, keep_name: bool) -> bool:
         """Keep a file's bytes for those who read it. Says whether its name is still there."""
