@@ -1,9 +1,11 @@
 """The mount, from its start to its end or its crash."""
 
 import contextlib
+import errno
 
 import trio
 
+from canfs.vfs.errors import SpoolError
 from tests.simulation.model import Violation
 from tests.support.mounting import open_mount
 
@@ -64,6 +66,19 @@ class Life:
         for promise in earlier:
             promise.durable = True
 
+    @contextlib.contextmanager
+    def _unless_no_room_for_a_new_spool(self):
+        try:
+            yield
+        except SpoolError as error:
+            if (
+                self.fs
+                or error.errno != errno.ENOSPC
+                or (self.world.disk.spool / "format").exists()
+            ):
+                raise
+            self.world.note("the mount fails for lack of room")
+
     async def run(self):
         """Returns whether it was the last."""
         world = self.world
@@ -71,7 +86,7 @@ class Life:
         world.note("mount")
         world.circumstances.mount()
         world.circumstances.hide_server(2 if world.cable.loss else -99)
-        with self._scope:
+        with self._scope, self._unless_no_room_for_a_new_spool():
             async with contextlib.AsyncExitStack() as stack:
                 enter = stack.enter_async_context
                 source = await enter(world.cable.open_client(TIMEOUT))

@@ -153,7 +153,10 @@ class World:
             is_unknown = self.spooled and may_be_unknown and not calm
             excused = self.circumstances.swapped or self.cuts or is_unknown
         elif not self.spooled:
-            excused = harsh
+            # The terminal may write to a new file while its handle is lost.
+            excused = harsh or (error.errno == errno.EEXIST and not calm)
+        elif error.errno == errno.ESTALE:
+            excused = self.cuts
         elif error.errno == errno.ENOSPC:
             excused = had("full disk", since)
         else:
@@ -210,7 +213,8 @@ class World:
             program.check(trees)
         for stick, tree in trees.items():
             for path in tree.keys() - {f"ID-{stick.label}.TXT"}:
-                if not any(path.startswith(program.prefix) for program in self.programs):
+                is_forgotten = path.startswith("_") and stick in self.circumstances.glimpsed
+                if not (is_forgotten or any(path.startswith(p.prefix) for p in self.programs)):
                     raise Violation(f"{path} is left on stick {stick.label}")
 
     async def finish(self, source, life):

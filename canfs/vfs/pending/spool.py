@@ -80,6 +80,7 @@ class Spool:
                 await self._recover()
             for old in self.folder.glob("volume-*"):
                 shutil.rmtree(old)
+            await self._fit_reserve()
         if memory := memory_behind(self.folder):
             self.warnings.append(
                 f"the spool is in {memory}, so a reboot loses what is pending; "
