@@ -27,6 +27,8 @@ class Circumstances:
         """Whether the mount has had a sign of that stick's arrival."""
         self.glimpsed = set()
         """Sticks that left before the mount had had time to learn enough to know them again."""
+        self.thinned = set()
+        """Sticks from which the terminal has deleted a file that the mount may know them by."""
         self.mounted_at = math.inf
         self._believed = frozenset(sticks)
         self._beliefs = []

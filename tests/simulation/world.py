@@ -238,8 +238,9 @@ class World:
                 await self.faults.swap()
                 await trio.sleep(AFTERMATH)
         else:
+            doubtful = self.circumstances.glimpsed | self.circumstances.thinned
             for stick in self.sticks:
-                if stick in self.circumstances.glimpsed and _is_awaited(stick, life.fs):
+                if stick in doubtful and _is_awaited(stick, life.fs):
                     await self._vouch_for(stick, life.fs)
             if life.fs.report().pending_operations or life.fs.report().held:
                 raise Violation(f"never delivered: {life.fs.report()}")

@@ -1,6 +1,7 @@
 import errno
 import math
 import os
+from itertools import pairwise
 
 import trio
 
@@ -79,8 +80,8 @@ class Reader(Program):
         except FileNotFoundError:
             return self._judge_missing(path, ATTRIBUTES_LAST)
         except OSError as error:
-            first, *later = self._versions(path)
-            grew = all(first and data and data.startswith(first) for data in later)
+            steps = pairwise(self._versions(path))
+            grew = all(old and new and new.startswith(old) for old, new in steps)
             if error.errno != errno.ESTALE or grew:
                 raise
             return None
@@ -151,5 +152,7 @@ class Reader(Program):
             data = None if old and change == "delete" else self.content(size)
         if data:
             stick.put(path, data)
+        else:
+            self.world.circumstances.thinned.add(stick)
         self.world.note(f"the terminal does {change} {stick.label}:{path}: {brief(data)}")
         self._history.record(stick, path, data, trio.current_time() + delay)
