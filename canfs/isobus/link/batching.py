@@ -8,6 +8,7 @@ import math
 
 from canfs.isobus.link.pacing import Pacer
 from canfs.isobus.link.transfers import Transfers
+from canfs.isobus.link.wire import TYPICAL_FRAME_BITS
 
 _IN_WINDOW = 0.015
 _WHILE_SENDING = 0.003
@@ -18,6 +19,22 @@ _OF_THE_SILENCE = 1 / 16  # so an answer is late by at most this much of the tim
 _MARGIN = 0.007  # adapters deliver in batches, so more may have arrived than we know
 _SHORTEST = 0.002
 _STIR_BEFORE = 0.0018  # timers round up; any later, and a local receiver needs the core just then
+_STAY_AWAKE = 1.0
+
+
+class Torrent:
+    """Notices a bus that outruns its bit rate, as vcan does. There a nap keeps a peer waiting."""
+
+    def __init__(self, bitrate: int) -> None:
+        self._most_a_second = 2 * bitrate / TYPICAL_FRAME_BITS
+        self._heard_at = self._until = -math.inf
+
+    def goes_on(self, frames: int, now: float) -> bool:
+        """Call it with each batch."""
+        if frames > (now - self._heard_at + _MARGIN) * self._most_a_second:
+            self._until = now + _STAY_AWAKE
+        self._heard_at = now
+        return now < self._until
 
 
 def time_to_gather(transfers: Transfers, pacer: Pacer, last_active: float, now: float) -> float:

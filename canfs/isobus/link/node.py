@@ -11,7 +11,7 @@ import trio
 from canfs import disk
 from canfs.errors import OUTAGE, BusError
 from canfs.isobus.link import ecu
-from canfs.isobus.link.batching import time_to_gather, time_to_stir
+from canfs.isobus.link.batching import Torrent, time_to_gather, time_to_stir
 from canfs.isobus.link.callers import Callers
 from canfs.isobus.link.claim import (
     ADDRESS_CLAIMED,
@@ -226,14 +226,15 @@ class Node:
             self._pump()
 
     async def _listen(self, port: Port) -> None:
-        nap = 0.0
+        nap, torrent = 0.0, Torrent(self.bus.bitrate)
         while True:
             frames = await self._gather(port, nap) if nap else await port.receive()
             for_us = self._take(frames)
             self._pump()
             now = trio.current_time()
             last_active = now if for_us or self._claim.unsettled else self._last_active
-            nap = time_to_gather(self._transfers, self._pacer, last_active, now) if frames else 0
+            may_nap = not torrent.goes_on(len(frames), now) and frames
+            nap = time_to_gather(self._transfers, self._pacer, last_active, now) if may_nap else 0
 
     async def _gather(self, port: Port, seconds: float) -> list[Frame]:
         """Let frames pile up, until we have something to say. One wake-up serves the timer too."""

@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 import trio
 
+from canfs.isobus.link.batching import Torrent
 from canfs.isobus.link.pacing import Pacer
 from canfs.isobus.sim import medium
 from canfs.isobus.sim.bus import SimBus
@@ -56,3 +57,12 @@ async def test_a_paced_read_wakes_a_few_times_a_window(autojump_clock, batches, 
         seconds = trio.current_time() - began
         assert max(batches.values()) / seconds < 200, batches
         assert 20_000 / seconds > 0.88 * (0.80 - 0.35) * 12_800
+
+
+def test_only_a_bus_that_outruns_its_bit_rate_keeps_a_node_awake():
+    torrent = Torrent(250_000)
+    full_wire = [(146, 0.08), (146, 0.16), (27, 0.175), (12, 0.1751)]  # the last was held up
+    assert not any(torrent.goes_on(*batch) for batch in full_wire)
+    assert torrent.goes_on(255, 0.19)
+    assert torrent.goes_on(1, 0.2)
+    assert not torrent.goes_on(1, 2)
