@@ -194,17 +194,14 @@ class Presence:
         while self._answered_at <= self._lost_at or not self._is_itself:
             now, address = trio.current_time(), self.address
             wake = math.inf
-            if address is not None:
-                sign_of_life = max(self.heard, self.node.last_claim(address))
-                if now < sign_of_life + CONNECTION_TIMEOUT:
-                    if self._is_itself and now >= sign_of_life + OVERDUE:
-                        self.doubt()
-                    if now >= ask_at:
-                        if not self._is_itself:
-                            self.node.request_claims(address)
-                        self.node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
-                        ask_at = now + REQUEST_TIMEOUT
-                    wake = ask_at
+            if address is not None and now < self._sign_of_life(address) + CONNECTION_TIMEOUT:
+                self._doubt_if_overdue(address, now)
+                if now >= ask_at:
+                    if not self._is_itself:
+                        self.node.request_claims(address)
+                    self.node.post(CLIENT_TO_SERVER, address, GetProperties().encode())
+                    ask_at = now + REQUEST_TIMEOUT
+                wake = ask_at
             await self.node.changed.wait(wake)
         self.connected, self._given_up, self._connected_at = True, False, trio.current_time()
         self.server = self.server._replace(address=self.address or self.server.address)
@@ -235,15 +232,23 @@ class Presence:
         address = self.address
         if address is None or not self.server.name:
             return math.inf
-        if self._is_itself:
-            overdue = max(self.heard, self.node.last_claim(address)) + OVERDUE
-            if now < overdue:
-                return overdue
-            self.doubt()
+        if overdue := self._doubt_if_overdue(address, now):
+            return overdue
         if now >= self._ask_at:
             self.node.request_claims(address)
             self._ask_at = now + REQUEST_TIMEOUT
         return self._ask_at
+
+    def _sign_of_life(self, address: int) -> float:
+        return max(self.heard, self.node.last_claim(address))
+
+    def _doubt_if_overdue(self, address: int, now: float) -> float | None:
+        """Returns when it will be overdue, or None if it is in doubt."""
+        if self._is_itself:
+            if now < (overdue := self._sign_of_life(address) + OVERDUE):
+                return overdue
+            self.doubt()
+        return None
 
     def _disconnect(self) -> None:
         if self.connected:
