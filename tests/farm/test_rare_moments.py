@@ -14,6 +14,18 @@ from tests.support.tractors import HOUR
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
 
 
+def cut_the_power_after(tractor, command):
+    """The next such command takes effect, but is never answered."""
+
+    def after(request, answer):
+        if request.command == command:
+            tractor.after = None
+            tractor.power_off("everything")
+        return answer
+
+    tractor.after = after
+
+
 async def test_a_crash_as_a_header_is_set_aside_spares_the_log(autojump_clock, farm, monkeypatch):
     tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": b"last year's rows\n"}))
     crashed, set_aside = farm.home.with_name("crashed"), delivery.set_aside
@@ -57,15 +69,9 @@ async def test_a_file_replaced_within_its_stamp_is_another_file(autojump_clock, 
 async def test_a_cut_in_what_was_half_delivered_holds_nothing_up(autojump_clock, farm):
     tractor = await farm.tractor(usb(NORTH | {"RX.BIN": b"old"}))
 
-    def cut_the_power(request, answer):
-        if request.command == "write":
-            tractor.after = None
-            tractor.power_off("everything")
-        return answer
-
     async with farm.mount(spool=True) as sh:
         await sh.look_around()
-        tractor.after = cut_the_power
+        cut_the_power_after(tractor, "write")
         await sh.cp("RX.BIN", noise(3000))
         await trio.sleep(20)
     (journal,) = (farm.home / "spool").glob("*.journal")
@@ -183,15 +189,9 @@ async def test_sampling_a_log_lets_no_line_in_ahead_of_our_append(autojump_clock
 async def test_an_edit_after_an_unconfirmed_rename_is_still_a_conflict(autojump_clock, farm):
     tractor = await farm.tractor(usb(NORTH | {"RX.XML": b"rate=100"}))
 
-    def cut_the_power(request, answer):
-        if request.command == "move":
-            tractor.after = None
-            tractor.power_off("everything")
-        return answer
-
     async with farm.mount(spool=True) as sh:
         await sh.look_around()
-        tractor.after = cut_the_power
+        cut_the_power_after(tractor, "move")
         await sh.mv("RX.XML", "RX.OLD")
         await trio.sleep(20)
         await sh.cp("RX.OLD", b"ours")
