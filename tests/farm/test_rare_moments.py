@@ -251,3 +251,65 @@ async def test_a_cable_moved_before_the_first_answer_leads_to_another_terminal(
         farm.cable_to(first)
         await trio.sleep(15)
         assert await identity(sh) == of_first
+
+
+@both_queues
+async def test_two_breaks_in_one_overwrite_are_no_conflict(autojump_clock, farm, spool):
+    """The second comes as the half-edited file is about to be emptied."""
+    tractor, old = await farm.tractor(usb(NORTH)), noise(3000)
+    new, cues = noise(100) + old[100:], ["open", "close"]
+
+    def restart_on_cue(request):
+        is_emptying = request.command == "open" and request.data[2] & 3 == 1
+        if cues and request.command == cues[-1] and (is_emptying or request.command == "close"):
+            cues.pop()
+            tractor.power_off()
+            tractor.stick.find("RX.BIN").stamp += 10  # our write left no more than that
+            nursery.start_soon(tractor.restart)
+
+    def arm(request):
+        if request.command == "write":
+            tractor.before = restart_on_cue
+
+    async with farm.mount(spool=spool) as sh, trio.open_nursery() as nursery:
+        for path, data in (("RX.BIN", old), ("OTHER.TXT", b"shows that the clock runs")):
+            await sh.cp(path, data)
+            await sh.deliver()
+            await trio.sleep(70)
+        tractor.before = arm
+        await sh.cp("RX.BIN", new)
+        await sh.deliver()
+    assert not cues
+    assert tractor.stick.get("RX.BIN") == new
+
+
+@both_queues
+async def test_a_listing_that_a_shrink_overtakes_shows_no_temporary(
+    autojump_clock, farm, spool, monkeypatch
+):
+    await farm.tractor(usb(NORTH | {"MAPS/RX.BIN": noise(3000)}))
+    listed = []
+
+    async with farm.mount(spool=spool) as sh, trio.open_nursery() as nursery:
+        store = await sh.fs.store()
+        list_, move = store.list, store.move
+
+        async def slow_list(*arguments):
+            entries = await list_(*arguments)
+            await trio.sleep(3)
+            return entries
+
+        async def ls():
+            sh.fs.forget(("MAPS",))
+            listed.extend(await sh.ls("MAPS"))
+
+        async def move_during_a_listing(*arguments, **options):
+            monkeypatch.setattr(store, "list", slow_list)
+            nursery.start_soon(ls)
+            await trio.sleep(1)
+            await move(*arguments, **options)
+
+        monkeypatch.setattr(store, "move", move_during_a_listing)
+        await sh.truncate("MAPS/RX.BIN", 1000)
+        await sh.deliver()
+    assert listed == ["NORTH.SHP", "RX.BIN"]

@@ -173,7 +173,7 @@ class Batch:
             self._held_back, self._reached = change, change.offset or 0
             return
         is_new = self._file.is_open and not self._file.end and change.begun is None
-        if await self._begin(change, (change.begun or 0) if change.offset else 0):
+        if await self._begin(change, change.begun or 0):
             await self._file.resize(change, self._temporaries, is_new=is_new)
             self._accept(change)
 

@@ -154,7 +154,7 @@ class Holdings(Index):
         old = record.entry if (record := self.record(place.key)) else None
         if not (old and entry and (same_version(old, entry) or (old.is_dir and entry.is_dir))):
             self._take(place.key)
-            self._put(place, Record(entry, ctime_ns=time.time_ns()))
+            self._put(place, Record(entry, order=next(self.order), ctime_ns=time.time_ns()))
             self._save(place.key)
 
     def supplement(self, place: Place, record: Record) -> None:
@@ -220,7 +220,7 @@ class Holdings(Index):
 
     @contextmanager
     def changing(self, *places: Place) -> Iterator[None]:
-        """Around a change on the store: half-way states go unheard."""
+        """Around a change on the store: half-way states go unheard, however late they arrive."""
         self._changing.update(place.key for place in places)
         try:
             yield
@@ -230,6 +230,8 @@ class Holdings(Index):
             raise
         finally:
             self._changing -= Counter(place.key for place in places)
+            for record in filter(None, (self.record(place.key) for place in places)):
+                record.order = next(self.order)
 
     def doubt(self, place: Place) -> None:
         """Writing failed half-way, so the file is not what was kept for it would suggest."""
