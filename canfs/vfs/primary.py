@@ -5,11 +5,9 @@ substitute: a backup would take it for a stick whose files were all deleted, and
 where nobody looks. So once a terminal's stick has served, no fixed volume ever does by itself.
 """
 
-from collections.abc import Container
-
 import trio
 
-from canfs.store import Source, Store, Unreachable, Volume
+from canfs.store import Interrupted, Source, Store, Unreachable, Volume
 from canfs.vfs.calls import unless_refused
 from canfs.vfs.mirror.catalog import Catalog
 
@@ -30,36 +28,38 @@ async def choose_primary(
         known = {name: flag for name, flag in served.items() if name.startswith(server)}
         # The first release did not note whether a volume was removable.
         unsure = None in known.values() and store.volume.identity not in known
+        is_new = known.keys() <= {server} - {store.volume.identity}
         if needs_stick or unsure or any(known.values()):
-            store = await first_stick(source) or _refuse(store.volume)
-        elif patient and known.keys() <= {server} - {store.volume.identity}:
+            store = next(iter(await sticks(source)), None) or _refuse(store.volume)
+        elif patient and is_new and not store.traits.steady_primary:
             store = await _late_stick(source, catalog, store, was_bare=bool(known)) or store
     await catalog.note_primary(store.volume.identity, removable=store.volume.removable)
     return store
 
 
-async def first_stick(source: Source, passed_over: Container[str] = ()) -> Store | None:
-    for name in await source.volumes():
-        if name not in passed_over and (store := await source.store(name)).volume.removable:
-            return store
-    return None
+async def sticks(source: Source) -> list[Store]:
+    stores = [await source.store(name) for name in await source.volumes()]
+    return [store for store in stores if store.volume.removable]
 
 
 async def _late_stick(
     source: Source, catalog: Catalog, fixed: Store, *, was_bare: bool
 ) -> Store | None:
-    """`was_bare` if an earlier mount found no stick here, and did not live to end its wait."""
+    """`was_bare` if an earlier wait found no stick here, and was cut short."""
+    interruptions, deadline = fixed.interruptions, trio.current_time() + LATE_STICK
     with unless_refused():
-        deadline = trio.current_time() + LATE_STICK
-        there_before = [] if was_bare else await source.volumes()
-        if not (fixed.traits.steady_primary or await first_stick(source)):
+        if not (there_before := [] if was_bare else await sticks(source)):
             await catalog.note_primary(fixed.volume.server, removable=False)
-        while not fixed.traits.steady_primary and trio.current_time() < deadline:
+        while trio.current_time() < deadline:
             await trio.sleep(_POLL)
-            if stick := await first_stick(source, there_before):
-                return stick
+            if new := [stick for stick in await sticks(source) if stick not in there_before]:
+                return new[0]
     primary = await source.store()
-    return primary if primary.volume.removable else None
+    if primary.volume.removable:
+        return primary
+    if fixed.gone or fixed.interruptions != interruptions:
+        raise Interrupted  # it may have booted again, and its stick be late again
+    return None
 
 
 def _refuse(fixed: Volume) -> Store:

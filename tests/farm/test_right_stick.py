@@ -129,6 +129,22 @@ async def test_a_stick_is_still_late_after_a_restart_during_the_wait_for_it(auto
     assert stick.get("LOG.CSV") == b"row\n"
 
 
+@pytest.mark.parametrize("away", [0.5, 7])
+async def test_the_wait_for_a_late_stick_starts_again_with_its_terminal(autojump_clock, farm, away):
+    tractor = await farm.tractor(stick := usb(NORTH), fixed := flash())
+    tractor.pull()
+    async with farm.mount(spool=True) as sh, trio.open_nursery() as nursery:
+        nursery.start_soon(sh.append, "LOG.CSV", b"row\n")
+        await trio.sleep(6)
+        await tractor.restart(away=away)
+        await trio.sleep(5)
+        tractor.insert(stick, place=0)
+        await trio.sleep(10)
+        await sh.deliver()
+    assert list(fixed.tree()) == ["SETUP.INI"]
+    assert stick.get("LOG.CSV") == b"row\n"
+
+
 @both_queues
 @pytest.mark.parametrize("address", [0xF8, 0x90])
 async def test_a_new_mount_writes_to_the_tractor_that_it_is_cabled_to(

@@ -17,7 +17,7 @@ from canfs.library.transfers import Choices, Failures, Observer, Tally
 from canfs.library.walk import Listing, confirm_same_stick, walk
 from canfs.store import STAMP_RESOLUTION, Path, Source, Store
 from canfs.vfs.mirror.catalog import Catalog
-from canfs.vfs.primary import choose_primary, first_stick
+from canfs.vfs.primary import choose_primary, sticks
 
 _log = logging.getLogger(__name__)
 
@@ -68,11 +68,11 @@ async def _choose_volume(source: Source, name: str | None, *, needs_stick: bool)
     finally:
         with trio.CancelScope(shield=True):
             await catalog.close()
-    if not store.volume.removable and (stick := await first_stick(source)):
+    if not store.volume.removable and (others := await sticks(source)):
         _log.warning(
             "backing up the fixed volume %s and not %s; choose with --volume",
             store.volume.name,
-            stick.volume.name,
+            others[0].volume.name,
         )
     return store
 
