@@ -14,7 +14,7 @@ from typing import Any
 
 import trio
 
-from canfs import disk
+from canfs import disk, mount_table
 from canfs.ecma85 import codes, errors, parameters
 from canfs.ecma85 import messages as m
 from canfs.ecma85.bookmarks import Bookmark, Bookmarks
@@ -26,7 +26,6 @@ from canfs.ecma85.flow import Flow
 from canfs.ecma85.line import Line
 from canfs.ecma85.locks import Claim, Locks
 from canfs.ecma85.machine import State
-from canfs.folder import mounts
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +103,7 @@ class Session:
                 raise Refused(request.fault)
             special = isinstance(request, m.FileRequest) and request.special
             refuse_if(special, Reason.ILLEGAL_PARAMETER_TYPE, 63)
-            self._store.medium.follow(mounts.read_mounts())
+            self._store.medium.follow(mount_table.read_mounts())
             handler = self._handlers.get(type(request))
             return (handler and await handler(request)) or response()
         except OSError as error:

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from canfs import durable
 from canfs.folder.errors import deny_if, refusal
 from canfs.folder.items import Folder, Identity, Item, identity_of, sync_folder
 
@@ -51,12 +52,10 @@ class DurableFile:
         with self._in_use() as fd:
             size = os.fstat(fd).st_size
             self._changed |= bool(data)
-            done = 0
             try:
-                while done < len(data):
-                    done += os.pwrite(fd, data[done:], offset + done)
+                durable.write_all(fd, data, offset)
             except OSError:
-                if offset + done > size:
+                if offset + len(data) > size:
                     with suppress(OSError):
                         os.ftruncate(fd, size)
                 raise

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from canfs.folder import mounts
+from canfs import mount_table
 from canfs.folder.errors import NoMedium
 from canfs.folder.items import PIN, Fold, Folder, descriptor
 from canfs.folder.marks import Hiding
@@ -39,8 +39,8 @@ class Medium:
 
     def __init__(self, folder: Path, *, fold: Fold | None, read_only: bool = False) -> None:
         self.folder = Path(folder).resolve()
-        self.mount = mounts.mount_at(self.folder, mounts.read_mounts())
-        self.removable = self.mount is not None or mounts.in_fstab(self.folder)
+        self.mount = mount_table.mount_at(self.folder, mount_table.read_mounts())
+        self.removable = self.mount is not None or mount_table.in_fstab(self.folder)
         self.present = self.mount is not None or not self.removable
         self.hiding = Hiding.UNSUPPORTED
         self.read_only = read_only
@@ -56,9 +56,9 @@ class Medium:
         """Whether a request is at work here."""
         return bool(self._visits)
 
-    def follow(self, table: list[mounts.Mount]) -> bool:
+    def follow(self, table: list[mount_table.Mount]) -> bool:
         """Take what `table` shows here as the medium. True if that is a change."""
-        mount = mounts.mount_at(self.folder, table)
+        mount = mount_table.mount_at(self.folder, table)
         if mount == self.mount:
             return False
         self.mount, self.removable, self.examined = mount, True, False
@@ -85,7 +85,7 @@ class Medium:
 
     def _is_on_medium(self, fd: int) -> bool:
         mount = self.mount
-        return mount is not None and mounts.mount_number(fd) == mount.number
+        return mount is not None and mount_table.mount_number(fd) == mount.number
 
     def _open_root(self, stack: ExitStack) -> int:
         if not self.present:

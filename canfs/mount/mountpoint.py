@@ -3,12 +3,12 @@
 import errno
 import logging
 import os
-import re
 import stat
 import subprocess
-from dataclasses import dataclass
+from dataclasses import astuple
 
 from canfs.mount.errors import MountError
+from canfs.mount_table import Mount, read_mounts
 
 log = logging.getLogger(__name__)
 
@@ -17,17 +17,7 @@ FUSE_DEVICE = "/dev/fuse"
 INSTALL_FUSE = "install FUSE 3 (sudo apt install fuse3)"
 
 
-@dataclass(frozen=True, slots=True)
-class Mounted:
-    """One line of the kernel's mount table."""
-
-    path: str
-    device: str
-    """MAJOR:MINOR, which no other mounted filesystem has."""
-    kind: str
-    source: str
-    options: tuple[str, ...]
-
+class Mounted(Mount):
     @property
     def is_canfs(self) -> bool:
         return self.kind == f"fuse.{SUBTYPE}"
@@ -57,13 +47,7 @@ def all_canfs() -> list[Mounted]:
 
 
 def _table() -> dict[str, Mounted]:
-    with open("/proc/self/mountinfo", "rb") as table:
-        rows = [
-            [_unescape(field) for field in line.split(b" ")] for line in table.read().splitlines()
-        ]
-    return {
-        row[4]: Mounted(row[4], row[2], row[-3], row[-2], (*row[-1].split(","),)) for row in rows
-    }
+    return {mount.path: Mounted(*astuple(mount)) for mount in read_mounts()}
 
 
 def find_canfs(path: str) -> Mounted:
@@ -135,7 +119,3 @@ def _check_fuse_device() -> None:
         raise MountError(
             f"you may not open {FUSE_DEVICE}; mount as root, or give it its usual mode 666"
         )
-
-
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field))

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import trio
 
-from canfs import disk, xdg
+from canfs import disk, durable, xdg
 
 log = logging.getLogger(__name__)
 
@@ -110,14 +110,9 @@ def _load(file: Path) -> Numbering:
 
 def _save(file: Path, exceptions: dict[Place, int]) -> None:
     rows = [(*place, number) for place, number in exceptions.items()]
-    draft = file.with_suffix(".new")
     try:
         file.parent.mkdir(exist_ok=True)
-        with draft.open("w") as text:
-            json.dump({"version": _VERSION, "exceptions": rows}, text)
-            text.flush()
-            os.fsync(text)
-        draft.replace(file)
+        durable.replace(file, json.dumps({"version": _VERSION, "exceptions": rows}).encode())
     except OSError as error:
         log.warning(
             "cannot write %s (%s), so renamed files will get new inode numbers",

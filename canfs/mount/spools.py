@@ -8,8 +8,9 @@ import re
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 
+from canfs import durable
 from canfs.mount.control import Status
-from canfs.vfs.pending import durable, spool
+from canfs.vfs.pending import spool
 from canfs.xdg import state_dir
 
 _LABEL = "mount.json"

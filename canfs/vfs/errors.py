@@ -1,12 +1,27 @@
 """Failures that are neither the store's refusal nor its absence."""
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from canfs.store import Unreachable
 
 
 class SpoolError(OSError):
     """The spool's own folder cannot be used. `strerror` names the cause and the cure."""
+
+
+@contextmanager
+def on_local_disk(folder: object, what: str = "the spool") -> Iterator[None]:
+    """Keep trouble with the local disk from passing for a refusal by the server."""
+    try:
+        yield
+    except SpoolError:
+        raise
+    except OSError as error:
+        raise SpoolError(
+            error.errno, f"cannot use {what} {folder}: {error.strerror}; check that disk"
+        ) from error
 
 
 class Conflict(OSError):

@@ -3,6 +3,7 @@
 import contextlib
 from unittest import mock
 
+from canfs import durable
 from canfs.isobus.client.remote import RemoteVolume
 from canfs.isobus.server.session import Session
 from canfs.vfs import contents, presence, volumes
@@ -13,7 +14,6 @@ from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.mirror.clock import Clock
 from canfs.vfs.mirror.evidence import Survey
 from canfs.vfs.mirror.holdings import Holdings
-from canfs.vfs.pending import durable
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.spool import Spool
 

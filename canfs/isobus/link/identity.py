@@ -8,14 +8,13 @@ import errno
 import itertools
 import json
 import logging
-import os
 import socket
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from canfs import xdg
+from canfs import durable, xdg
 from canfs.isobus.link.name import FILE_SERVER_FUNCTION, IDENTITY_MASK, UNSPECIFIED_FUNCTION, Name
 from canfs.isobus.link.options import NodeOptions, Role
 
@@ -42,18 +41,14 @@ class Identity:
         """Blocks. Later runs start with `name`."""
         if self._file is None:
             return
-        draft = self._file.with_suffix(".new")
+        text = json.dumps({"version": _VERSION, "identity": name.identity})
         try:
-            draft.parent.mkdir(exist_ok=True)
-            with draft.open("w") as text:
-                json.dump({"version": _VERSION, "identity": name.identity}, text)
-                text.flush()
-                os.fsync(text)
-            draft.replace(self._file)
+            self._file.parent.mkdir(exist_ok=True)
+            durable.replace(self._file, text.encode())
         except OSError as error:
             logger.warning(
                 "cannot keep the new NAME in %s: %s; give this machine its own /etc/machine-id",
-                draft.parent,
+                self._file.parent,
                 error.strerror,
             )
 

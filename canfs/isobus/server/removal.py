@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from canfs.folder import mounts
+from canfs import mount_table
 from canfs.isobus.link.frame import GLOBAL
 from canfs.isobus.link.node import Node
 from canfs.isobus.link.transport import TransferError
@@ -79,7 +79,7 @@ class Removals:
                 self._announce(volume, VolumeState.PRESENT)
             else:
                 logger.info("volume %s: waiting for a mount on %s", volume.name, volume.folder)
-        with mounts.watch_mounts() as changes:
+        with mount_table.watch_mounts() as changes:
             while True:
                 self._look()
                 with trio.move_on_after(_LOOK_INTERVAL):
@@ -140,9 +140,9 @@ class Removals:
         return [opened for opened in self._handles.all() if opened.volume is volume]
 
     def _look(self) -> None:
-        table = mounts.read_mounts()
+        table = mount_table.read_mounts()
         for volume in self._places.volumes:
-            if mounts.mount_at(volume.folder, table) == volume.mount:
+            if mount_table.mount_at(volume.folder, table) == volume.mount:
                 continue
             if volume.present:
                 logger.info("volume %s: removed", volume.name)

@@ -15,9 +15,8 @@ from functools import partial
 
 import trio
 
-from canfs import disk
+from canfs import disk, mount_table
 from canfs.errors import BadOption
-from canfs.folder import mounts
 from canfs.psion.port import Line, check_baud
 from canfs.psion.protocol import ncp
 from canfs.psion.protocol.link import Link
@@ -60,7 +59,7 @@ async def run_device(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve until cancelled. The first folder is the internal drive, and each name a label."""
-    with mounts.watch_mounts() as mount_watch:
+    with mount_table.watch_mounts() as mount_watch:
         drives = Drives(folders, Variant(options.variant), read_only=options.read_only)
         device = _Device(line, drives, options, mount_watch)
         try:
@@ -132,7 +131,7 @@ class _Device:
         """A folder that is a mount point is a card, and is in its slot only while mounted."""
         if not self._mounts_changed.poll(0):
             return
-        table = mounts.read_mounts()
+        table = mount_table.read_mounts()
         changed = [each for each in self._drives.by_letter.values() if each.medium.follow(table)]
         for opened in self._open_files:
             if opened.drive in changed:

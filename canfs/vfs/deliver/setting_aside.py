@@ -5,17 +5,15 @@ import logging
 import pathlib
 from collections.abc import Iterator
 
-from canfs import disk
+from canfs import disk, durable
 from canfs.store import Path
 from canfs.vfs.calls import insist, read_fully, unless_refused
 from canfs.vfs.deliver.expectations import is_expected
-from canfs.vfs.errors import Conflict, DataMissing
+from canfs.vfs.errors import Conflict, DataMissing, on_local_disk
 from canfs.vfs.medium import Medium
 from canfs.vfs.names import Place, shown
-from canfs.vfs.pending import durable
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
-from canfs.vfs.pending.durable import on_local_disk
 from canfs.vfs.pending.queue import Queue
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ import os
 import pathlib
 from dataclasses import asdict, dataclass
 
+from canfs import durable
 from canfs.store import Path
 from canfs.vfs.names import shown
-from canfs.vfs.pending import durable
 
 logger = logging.getLogger(__name__)
 

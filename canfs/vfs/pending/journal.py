@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import trio
 
-from canfs import disk
-from canfs.vfs.pending import durable
-from canfs.vfs.pending.durable import on_local_disk
+from canfs import disk, durable
+from canfs.vfs.errors import on_local_disk
 
 SEGMENT_SIZE = 256 * 1024
 _MAGIC = b"\xc5\x9a"

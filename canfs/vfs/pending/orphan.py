@@ -7,9 +7,8 @@ import time
 from dataclasses import replace
 from typing import IO
 
-from canfs import disk
+from canfs import disk, durable
 from canfs.vfs.interface import Metadata, Stat
-from canfs.vfs.pending import durable
 from canfs.vfs.pending.layout import Layout
 
 

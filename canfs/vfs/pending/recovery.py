@@ -11,8 +11,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, field
 
+from canfs import durable
 from canfs.store import Path
-from canfs.vfs.pending import codec, durable
+from canfs.vfs.pending import codec
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag

@@ -20,12 +20,11 @@ from dataclasses import dataclass
 
 import trio
 
-from canfs import disk
+from canfs import disk, durable
 from canfs.store import Space
-from canfs.vfs.errors import SpoolError
-from canfs.vfs.pending import codec, durable, recovery
+from canfs.vfs.errors import SpoolError, on_local_disk
+from canfs.vfs.pending import codec, recovery
 from canfs.vfs.pending.aside import SetAside, Shelf
-from canfs.vfs.pending.durable import on_local_disk
 from canfs.vfs.pending.journal import OVERHEAD, SEGMENT_SIZE, Journal
 from canfs.vfs.pending.journalled import Address, JournalledQueue
 from canfs.vfs.pending.overlay import Overlay

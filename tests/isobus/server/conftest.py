@@ -4,8 +4,7 @@ import os
 import pytest
 import trio
 
-from canfs import disk
-from canfs.folder import mounts
+from canfs import disk, mount_table
 from tests.isobus.server.probe import Site, open_in
 from tests.support.needs import need
 
@@ -78,8 +77,8 @@ class Stick:
         self.number = 2
 
     def table(self):
-        stick = [mounts.Mount(self.number, 1, b"8:1", str(self.folder))] if self.number else []
-        return [mounts.Mount(1, 0, b"8:0", "/"), *stick]
+        stick = [mount_table.Mount(self.number, 1, "8:1", str(self.folder))] if self.number else []
+        return [mount_table.Mount(1, 0, "8:0", "/"), *stick]
 
     def unmount(self):
         self.number = None
@@ -92,6 +91,6 @@ class Stick:
 def stick(usb, monkeypatch):
     """Makes `usb` a mount point."""
     stick = Stick(usb.resolve())
-    monkeypatch.setattr(mounts, "read_mounts", stick.table)
-    monkeypatch.setattr(mounts, "mount_number", lambda fd: stick.number or 1)
+    monkeypatch.setattr(mount_table, "read_mounts", stick.table)
+    monkeypatch.setattr(mount_table, "mount_number", lambda fd: stick.number or 1)
     return stick

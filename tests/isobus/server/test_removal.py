@@ -6,7 +6,7 @@ import shutil
 import pytest
 import trio
 
-from canfs.folder import mounts
+from canfs import mount_table
 from tests.isobus.server.probe import BOTH, CREATE, make, open_in, tree_of
 
 PRESENT, IN_USE, PREPARING, REMOVED = range(4)
@@ -129,7 +129,7 @@ async def test_a_primary_volume_that_is_not_there_yet(
     autojump_clock, site, usb, stick, tmp_path, monkeypatch
 ):
     make(tmp_path, {"fstab": f"# sticks\n/dev/sda1 {usb}/ vfat noauto 0 0\n".encode()})
-    monkeypatch.setattr(mounts, "_FSTAB", tmp_path / "fstab")
+    monkeypatch.setattr(mount_table, "_FSTAB", tmp_path / "fstab")
     stick.unmount()
     client = await site.connect(usb)
     assert await client.pwd() == (4, "")
@@ -155,12 +155,13 @@ async def test_a_lost_volume_never_leads_to_another(autojump_clock, site, usb, t
 
 def test_a_covered_mount_is_passed_over(tmp_path):
     table = [
-        mounts.Mount(1, 0, b"", "/"),
-        mounts.Mount(2, 1, b"", f"{tmp_path}/usb"),
-        mounts.Mount(3, 2, b"", f"{tmp_path}/usb"),
+        mount_table.Mount(1, 0, "", "/"),
+        mount_table.Mount(2, 1, "", f"{tmp_path}/usb"),
+        mount_table.Mount(3, 2, "", f"{tmp_path}/usb"),
     ]
-    assert mounts.mount_at(tmp_path / "usb", table).number == 3
-    assert mounts.mount_at(tmp_path / "usb/below", table) is None
+    assert mount_table.mount_at(tmp_path / "usb", table).number == 3
+    assert mount_table.mount_at(tmp_path / "usb/below", table) is None
     assert (
-        mounts.mount_at(tmp_path / "usb", [*table, mounts.Mount(4, 1, b"", str(tmp_path))]) is None
+        mount_table.mount_at(tmp_path / "usb", [*table, mount_table.Mount(4, 1, "", str(tmp_path))])
+        is None
     )

@@ -5,37 +5,49 @@ import re
 import select
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 _MOUNT_TABLE = Path("/proc/self/mountinfo")
 _FSTAB = Path("/etc/fstab")
 
 
-class Mount(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Mount:
+    """One line of the kernel's mount table."""
+
     number: int
     parent: int
-    device: bytes
-    point: str
+    device: str
+    """MAJOR:MINOR, which no other mounted filesystem has."""
+    path: str
+    kind: str = ""
+    source: str = ""
+    options: tuple[str, ...] = field(default=(), compare=False)
+    """A remount changes these, and it is still the same mount."""
 
 
 def read_mounts() -> list[Mount]:
-    rows = (line.split(b" ", 5) for line in _MOUNT_TABLE.read_bytes().split(b"\n") if line)
-    return [Mount(int(row[0]), int(row[1]), row[2], _unescape(row[4])) for row in rows]
+    mounts = []
+    for line in filter(None, _MOUNT_TABLE.read_bytes().split(b"\n")):
+        number, parent, device, _, path, *_, kind, source, listed = map(_unescape, line.split(b" "))
+        options = tuple(listed.split(","))
+        mounts.append(Mount(int(number), int(parent), device, path, kind, source, options))
+    return mounts
 
 
 def mount_at(folder: Path, mounts: list[Mount]) -> Mount | None:
     """The mount whose root `folder` shows, passing over any that later mounts have covered."""
     numbers = {mount.number for mount in mounts}
     children = {
-        (m.parent if m.parent in numbers and m.parent != m.number else None, m.point): m
+        (m.parent if m.parent in numbers and m.parent != m.number else None, m.path): m
         for m in mounts
     }
     top: Mount | None = None
     for step in [*reversed(folder.parents), folder]:
         while child := children.get((top.number if top else None, str(step))):
             top = child
-    return top if top and top.point == str(folder) else None
+    return top if top and top.path == str(folder) else None
 
 
 def mount_number(fd: int) -> int:
@@ -60,5 +72,5 @@ def watch_mounts() -> Iterator[int]:
         yield poller.fileno()
 
 
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), field))
+def _unescape(text: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), text))

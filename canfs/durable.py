@@ -3,23 +3,6 @@
 import os
 import pathlib
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-from canfs.vfs.errors import SpoolError
-
-
-@contextmanager
-def on_local_disk(folder: object, what: str = "the spool") -> Iterator[None]:
-    """Keep trouble with the local disk from passing for a refusal by the server."""
-    try:
-        yield
-    except SpoolError:
-        raise
-    except OSError as error:
-        raise SpoolError(
-            error.errno, f"cannot use {what} {folder}: {error.strerror}; check that disk"
-        ) from error
 
 
 def open_private(path: pathlib.Path) -> int:
