@@ -80,9 +80,9 @@ class Entry:
     name: str
     """From `list`, the stored spelling. From `stat`, possibly just the spelling asked for."""
     is_dir: bool
-    size: int
+    size: int = 0
     """Bytes; 0 for a folder."""
-    stamp: int | None
+    stamp: int | None = None
     """Last change in Unix seconds by the server's clock, rounded down. None without a clock."""
     read_only: bool = False
     hidden: bool = False

@@ -5,15 +5,29 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import ParamSpec, TypeVar
 
-from canfs.store import Path, Store, Unreachable, VolumeGone, WritesLost
+from canfs.store import Entry, Interrupted, Path, Store, Unreachable, VolumeGone, WritesLost
 from canfs.vfs.errors import SpoolError
 
 log = logging.getLogger(__name__)
 
 AWAY = (Unreachable, VolumeGone)
+BREAKS = (Interrupted, VolumeGone)
+"""The server is there, but its medium has to be recognised anew."""
+
+_TRIES = 12
 
 Result = TypeVar("Result")
 Parameters = ParamSpec("Parameters")
+
+
+async def despite_breaks(
+    work: Callable[[], Awaitable[Result]], breaks: tuple[type[OSError], ...] = BREAKS
+) -> Result:
+    """Start `work` again after each break."""
+    for _ in range(_TRIES):
+        with suppress(*breaks):
+            return await work()
+    raise Unreachable("the server keeps restarting, or losing its volume or this file")
 
 
 async def insist(
@@ -23,6 +37,12 @@ async def insist(
     with suppress(WritesLost):
         return await call(*args, **kw)
     return await call(*args, **kw)
+
+
+async def stat_if_there(store: Store, path: Path) -> Entry | None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return await store.stat(path)
+    return None
 
 
 async def read_fully(store: Store, path: Path, offset: int, size: int) -> bytes:

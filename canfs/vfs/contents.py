@@ -7,13 +7,13 @@ changed one has only grown.
 
 import errno
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 import trio
 
 from canfs.catch_up import Copy, Patterns, still_good
-from canfs.store import Entry, Interrupted, Store, VolumeGone, os_error
-from canfs.vfs.calls import insist, read_fully
+from canfs.store import Entry, Interrupted, Store, os_error
+from canfs.vfs.calls import despite_breaks, insist, read_fully
 from canfs.vfs.errors import DataMissing
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.clock import same_version
@@ -27,7 +27,6 @@ SAMPLE = 128
 
 _PAUSE = 2.0
 """After this long, the store may have closed its handle, and the name may be another file's."""
-_TRIES = 8
 
 
 class Contents:
@@ -37,17 +36,15 @@ class Contents:
 
     async def fetch(self, node: Node, offset: int, size: int) -> bytes:
         """Some of `size` bytes. None only at the end of the file."""
-        for _ in range(_TRIES):
+
+        async def attempt() -> bytes:
             if (data := await self._fetch_local(node, offset, size)) is not None:
                 return data
-            with suppress(Interrupted, VolumeGone):
-                async with self.holding(node) as (store, place):
-                    await self._verify(node, store, place)
-                    if (
-                        data := await self._fetch_stored(node, store, place, offset, size)
-                    ) is not None:
-                        return data
-        raise OSError(errno.EIO, "the server keeps restarting, or the file keeps changing")
+            async with self.holding(node) as (store, place):
+                await self._verify(node, store, place)
+                return await self._fetch_stored(node, store, place, offset, size)
+
+        return await despite_breaks(attempt)
 
     def pending(self, layout: Layout[Change], offset: int, size: int) -> bytes | None:
         """Some of `size` bytes of a layout, unless they are the store's."""
@@ -57,7 +54,7 @@ class Contents:
             return None if offset < layout.base else bytes(size)
         if not self._medium.queue.is_intact(piece.source):
             raise DataMissing
-        return b"".join(self._medium.queue.records(piece.source))[piece.skip : piece.skip + size]
+        return self._medium.queue.data(piece.source)[piece.skip : piece.skip + size]
 
     @asynccontextmanager
     async def holding(self, node: Node) -> AsyncIterator[tuple[Store, Place]]:
@@ -100,7 +97,7 @@ class Contents:
         if node.entry and node.entry.size and not (node.open.samples or node.changes):
             async with self.holding(node) as (store, place):
                 offset = max(0, node.entry.size - SAMPLE // 2) // 2
-                data = await insist(store.read, place.path, offset, SAMPLE // 2)
+                data = await self._medium.mirror.read(place, offset, SAMPLE // 2)
                 self._note_read(node, store, offset, data)
 
     async def is_same_file(self, node: Node, place: Place, found: Entry | None) -> bool:
@@ -177,13 +174,13 @@ class Contents:
 
     async def _fetch_stored(
         self, node: Node, store: Store, place: Place, offset: int, size: int
-    ) -> bytes | None:
-        """None if those bytes have stopped being the store's meanwhile."""
+    ) -> bytes:
+        """Raises `Interrupted` if those bytes have stopped being the store's meanwhile."""
         cache, opening = self._medium.cache, node.open
         layout = opening.orphan.layout if opening.orphan else node.laid_out()
         piece, end = layout.at(offset)
         if piece or offset >= layout.base:
-            return None
+            raise Interrupted
         size = min(size, end - offset)
         if token := await self._token(node, store, place):
             data, uncached_until = await cache.get(token, offset, size)
@@ -191,12 +188,10 @@ class Contents:
                 self._note_sample(node, offset, data)
                 return data
             size = min(size, uncached_until - offset)
-        data = await insist(store.read, place.path, offset, min(size, store.chunk_size))
-        self._medium.mirror.check()
-        if not data:  # it was cut short
+        if not (data := await self._medium.mirror.read(place, offset, size)):  # it was cut short
             await self._medium.mirror.find(place, fresh=True)
             await self._verify(node, store, place, regardless=True)
-            return None
+            raise Interrupted
         self._note_read(node, store, offset, data)
         if token and token == opening.token:
             await cache.put(token, offset, data)

@@ -11,16 +11,14 @@ import trio
 
 from canfs.store import (
     MAX_FILE_SIZE,
-    Interrupted,
     Path,
     Source,
     Space,
     Store,
     Unreachable,
-    VolumeGone,
 )
 from canfs.tasks import open_service_nursery
-from canfs.vfs.calls import insist
+from canfs.vfs.calls import BREAKS, insist
 from canfs.vfs.deliver.delivery import FULL
 from canfs.vfs.deliver.setting_aside import take_out
 from canfs.vfs.errors import SpoolError
@@ -176,7 +174,7 @@ class Filesystem(Namespace):
         if self._only is None:
             await self._slots()
             return
-        with suppress(Interrupted, VolumeGone):
+        with suppress(*BREAKS):
             await self.store()  # `find` would log the reason as well as raise it
         await self._volumes.find(self._only)
 
@@ -256,7 +254,7 @@ class Filesystem(Namespace):
         queue, delivery = medium.queue, self._trees[medium].delivery
         while queue.holds(goal):
             if queue.durable:
-                with suppress(Interrupted, VolumeGone):
+                with suppress(*BREAKS):
                     store = await medium.reach()
                     if not medium.is_usable:
                         await store.stat(())

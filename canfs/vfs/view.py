@@ -126,7 +126,7 @@ class View:
         found = self.peek(path)
         if found.node and found.stat and found.node.is_dir == found.stat.is_dir:
             return found.node
-        entry = found.entry or Entry(path[-1], is_dir=True, size=0, stamp=None)
+        entry = found.entry or Entry(path[-1], is_dir=True)
         return self._overlay.adopt(self.spot(path), entry, is_dir=entry.is_dir)
 
     def spot(self, path: Path) -> Spot:
@@ -145,8 +145,7 @@ class View:
         """The last known, less what is pending."""
         label = self._medium.mirror.label
         growth = sum(
-            (node.size if node.linked else 0)
-            - (node.entry.size if node.entry and node.stored else 0)
+            (node.size if node.linked else 0) - (node.stored_size if node.stored else 0)
             for node in self._overlay.nodes.values()
             if node.changes or node.fate
         )
@@ -230,8 +229,8 @@ class View:
 
     def _describe_stored(self, place: Place, entry: Entry) -> Stat:
         mirror, store = self._medium.mirror, self._medium.mirror.last_store
-        if entry.stamp is None and (record := mirror.record(place.key)) and record.entry:
-            entry = replace(entry, stamp=record.entry.stamp)
+        if entry.stamp is None and (known := mirror.entry(place.key)):
+            entry = replace(entry, stamp=known.stamp)
         return mirror.describe(place.key, entry, real_times=bool(store and store.traits.sets_times))
 
 

@@ -14,8 +14,8 @@ from dataclasses import asdict, replace
 import trio
 
 from canfs.errors import OUTAGE
-from canfs.store import Interrupted, Path, Source, Store, Unreachable, VolumeGone
-from canfs.vfs.calls import AWAY, unless_refused
+from canfs.store import Interrupted, Path, Source, Store, Unreachable
+from canfs.vfs.calls import AWAY, despite_breaks, unless_refused
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.catalog import Catalog, Label, Row, decode_row, encode_row
 from canfs.vfs.mirror.content import ContentCache
@@ -24,7 +24,6 @@ from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.mirror.records import Record
 from canfs.vfs.names import Names
 from canfs.vfs.options import Options
-from canfs.vfs.pending.changes import Kind
 from canfs.vfs.pending.journalled import Address, JournalledQueue
 from canfs.vfs.pending.queue import Queue
 from canfs.vfs.pending.spool import Spool
@@ -34,7 +33,6 @@ from canfs.vfs.primary import choose_primary
 
 log = logging.getLogger(__name__)
 
-_TRIES = 8
 _TICK = 1.0
 _ASK_AGAIN = 0.25
 _LOOK_FOR_SWAP = 10.0
@@ -103,23 +101,24 @@ class Volumes:
 
     async def find(self, slot: str) -> Medium:
         """The medium that is in a slot, or raise why there is none."""
-        for _ in range(_TRIES):
-            if (medium := self.current.get(slot)) and medium.mirror.is_attached:
-                medium.index()
-                return medium
-            async with self._finding:
-                if not ((medium := self.current.get(slot)) and medium.mirror.is_attached):
-                    with suppress(Interrupted, VolumeGone):
+
+        async def look() -> Medium:
+            if not self._is_attached(slot):
+                async with self._finding:
+                    if not self._is_attached(slot):
                         self._note_departures()
                         await self._recognise(slot, await self._store_or_reason(slot))
-        raise Unreachable("the server keeps restarting, or losing its volume")
+            (medium := self.current[slot]).mirror.check()
+            medium.index()
+            return medium
+
+        return await despite_breaks(look)
 
     async def medium(self, slot: str) -> Medium:
         """As `find`, but a spool makes do with the medium that was there last."""
         if not self._spool:
             return await self.find(slot)
-        known = self.current.get(slot)
-        if not (known and known.mirror.is_attached):
+        if not self._is_attached(slot):
             worthwhile = self.source.online or self.presence.is_starting
             if worthwhile and trio.current_time() > self._failed_at + _ASK_AGAIN:
                 try:
@@ -198,6 +197,9 @@ class Volumes:
         self.why_empty.pop(slot, None)
         return store
 
+    def _is_attached(self, slot: str) -> bool:
+        return slot in self.current and self.current[slot].mirror.is_attached
+
     def _waits(self, medium: Medium) -> bool:
         mirror, tidies = medium.mirror, not self._options.read_only
         wants = medium.queue.overlay.changes or (mirror.temporaries and tidies)
@@ -263,8 +265,7 @@ class Volumes:
 
     def _moving(self, mirror: Mirror) -> list[Path]:
         overlays = [medium.queue.overlay for medium in self.media if medium.mirror is mirror]
-        folders = [node for each in overlays for node in each.nodes.values() if node.is_dir]
-        renamed = [n for n in folders if any(change.kind is Kind.RENAME for change in n.changes)]
+        renamed = {c.node: None for o in overlays for c in o.changes.values() if c.moves_folder}
         return [mirror.locate(path).key for node in renamed if (path := node.store_path)]
 
     def _promote(self, slot: str, mirror: Mirror) -> None:
@@ -313,23 +314,22 @@ class Volumes:
         noted = queue.address.medium
         label = Label(**noted.get("label", {}))
         saved = [each for each in await self._catalog.labels(label.identity) if each.id == label.id]
-        rows = [decode_row(*row) for row in noted.get("rows", ())]
-        mirror = await self._load(next(iter(saved), label), rows, trusted=bool(saved))
+        # What a spool of format 1 knew was kept nowhere else.
+        rows = noted.get("rows", ()) if not saved or label.id == label.identity else ()
+        mirror = await self._load(next(iter(saved), label), [decode_row(*row) for row in rows])
         for path, entry in queue.delivered.items():
             mirror.recollect(mirror.locate(path), entry)
         return mirror
 
-    async def _load(self, label: Label, noted: list[Row], *, trusted: bool = True) -> Mirror:
-        if label.id not in self._mirrors:
-            rows, temporaries = await self._catalog.load(label)
-            # What a spool of format 1 knew was kept nowhere else.
-            extra = noted if not trusted or label.id == label.identity else []
-            mirror = self._new_mirror(label, rows)
-            mirror.temporaries = temporaries
-            for path, record, _ in sorted(extra, key=lambda row: len(row[0])):
-                mirror.supplement(mirror.locate(path), record)
-            return mirror
-        return self._mirrors[label.id]
+    async def _load(self, label: Label, noted: list[Row]) -> Mirror:
+        if label.id in self._mirrors:
+            return self._mirrors[label.id]
+        rows, temporaries = await self._catalog.load(label)
+        mirror = self._new_mirror(label, rows)
+        mirror.temporaries = temporaries
+        for path, record, _ in sorted(noted, key=lambda row: len(row[0])):
+            mirror.supplement(mirror.locate(path), record)
+        return mirror
 
     def _new_mirror(self, label: Label, rows: list[Row]) -> Mirror:
         mirror = Mirror(label, self._catalog, self.source)

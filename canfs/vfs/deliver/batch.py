@@ -80,7 +80,7 @@ class Batch:
         if not self._done or self._done[-1].kind in (Kind.CREATE, Kind.OPEN):
             return True
         # A repeat compares the bytes that we added with the file, so nothing may overwrite them.
-        has_grown = self._file.end != (self._node.entry.size if self._node.entry else 0)
+        has_grown = self._file.end != self._node.stored_size
         if has_grown and change.offset is not None and change.offset < self._file.end:
             return False
         return change.appends == self._done[-1].appends and change.kind is not Kind.TRUNCATE
@@ -190,12 +190,11 @@ class Batch:
             return False
         if (first := await self._first_write_after(change)) is None:
             return False
-        record = file.mirror.record(basis.key) if basis else None
-        old_size = record.entry.size if record and record.entry else file.end
+        old_size = like.size if basis and (like := file.mirror.entry(basis.key)) else file.end
         is_whole = queue.durable or not node.open.writers or queue.is_wanted(node.changes[-1])
         if is_whole and node.size < old_size and not file.store.traits.truncates:
             return False
-        is_alike = await file.known.resembles(basis, b"".join(queue.records(first)))
+        is_alike = await file.known.resembles(basis, queue.data(first))
         if not (is_alike and await self._begin(change, old_size)):
             return False
         return basis is None or await file.start_as_copy(basis, old_size)
@@ -223,7 +222,7 @@ class Batch:
                 offset, data = await appends.send(file, group)
             else:
                 offset = first.offset
-                data = b"".join(record for each in group for record in self._queue.records(each))
+                data = b"".join(map(self._queue.data, group))
                 await self._queue.begin([(change, 0, 0) for change in group])
                 await file.overwrite(offset, data)
             self._last, self._reached, tail = group[-1].serial, offset + len(data), data[-SAMPLE:]

@@ -12,7 +12,7 @@ from contextlib import suppress
 import trio
 
 from canfs.store import Interrupted, Unreachable, WritesLost
-from canfs.vfs.calls import AWAY, unless_refused
+from canfs.vfs.calls import AWAY, despite_breaks, unless_refused
 from canfs.vfs.deliver.batch import Batch
 from canfs.vfs.deliver.naming import Naming
 from canfs.vfs.deliver.setting_aside import set_aside
@@ -42,7 +42,6 @@ _FOR_GOOD = {
     errno.EPERM,
     errno.EROFS,
 }
-_TRIES = 12
 _RETRY = 1.0
 _LONGEST_RETRY = 10.0
 _FULL_RETRY = 60.0
@@ -103,22 +102,19 @@ class Delivery:
     async def _attempt(self, change: Change) -> None:
         """Deliver a change, and perhaps some that follow it, riding out restarts of the server."""
         medium, node = self._medium, change.node
-        for _ in range(_TRIES):
-            with suppress(WritesLost, Interrupted):
-                store = await medium.reach()
-                if not change.pending:
-                    return None
-                if change.kind not in CONTENT:
-                    return await Naming(medium, self.temporaries, store, change).run()
+
+        async def attempt() -> None:
+            store = await medium.reach()
+            if change.pending and change.kind not in CONTENT:
+                await Naming(medium, self.temporaries, store, change).run()
+            elif change.pending:
                 if not self._queue.is_intact(change):
                     raise DataMissing
                 async with node.lock:
-                    if not change.pending:
-                        return None
-                    if (place := medium.place(node.next_path)) is None:
-                        raise Conflict(errno.ESTALE, "it or its folder is gone")
-                    return await Batch(Writer(medium, store, node, place), self.temporaries).run()
-        raise Unreachable("the server keeps restarting, or losing this file's data")
+                    if change.pending:
+                        await Batch(Writer(medium, store, node), self.temporaries).run()
+
+        await despite_breaks(attempt, (Interrupted, WritesLost))
 
     # From memory
 
@@ -153,10 +149,9 @@ class Delivery:
         in_doubt = (
             is_away and failed.kind in (Kind.RENAME, Kind.REMOVE) and failed.begun is not None
         )
-        nodes = self._queue.overlay.nodes.values()
-        affected = [n for n in nodes if n in (node, failed.victim) or n.is_stored_in(node)]
+        affected = failed.nodes + self._queue.overlay.stored_in(node)
         for each in affected if in_doubt else [node] * lost:
-            each.open.failures, each.open.error = each.open.failures + 1, error
+            each.open.fail(error)
         if lost:
             log.warning("writing %s failed: %s", shown(node.path), error.strerror)
             self.unheard = error
@@ -164,7 +159,7 @@ class Delivery:
                 self.temporaries.discard(place.path)
         for change in changes:
             change.error = error
-        for each in filter(None, (node, failed.victim)):
+        for each in failed.nodes:
             if each.fate and each.open.orphan:
                 each.open.orphan.close()
                 each.open.orphan = None
@@ -278,5 +273,5 @@ class Delivery:
         """What we delivered ourselves need not take room until it is replaced."""
         for node in [*self._queue.overlay.nodes.values()]:
             is_idle = node.fate and node.born and not (node.changes or node.is_open)
-            if is_idle and node.entry and node.entry.size:
+            if is_idle and node.stored_size:
                 self._queue.submit(Change(Kind.TRUNCATE, node, offset=0))

@@ -3,7 +3,7 @@
 import trio
 
 from canfs.store import STAMP_RESOLUTION, Store
-from canfs.vfs.calls import AWAY
+from canfs.vfs.calls import unless_refused
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.content import new_token
 from canfs.vfs.names import Place
@@ -58,25 +58,16 @@ class KnownContent:
         mirror, store = self._medium.mirror, self._store
         entry = await mirror.just_now(basis)
         token = mirror.content(basis.key)
-        if (
-            not (entry and token)
-            or entry.read_only
-            or entry.hidden
-            or mirror.is_changing(basis.key)
-        ):
-            return None
-        try:
-            await store.copy(basis.path, self._place.path, is_dir=False, replace=True)
-        except AWAY:
-            raise
-        except OSError:
-            return None
-        await mirror.find(basis, fresh=True)
-        if mirror.content(basis.key) != token or mirror.is_changing(basis.key):
-            return None
-        self.token, self._stamp = await self._medium.cache.clone(token), entry.stamp
-        self._is_private = True
-        return entry.size
+        is_plain = entry and not (entry.read_only or entry.hidden)
+        if entry and token and is_plain and not mirror.is_changing(basis.key):
+            with unless_refused():
+                await store.copy(basis.path, self._place.path, is_dir=False, replace=True)
+                await mirror.find(basis, fresh=True)
+                if mirror.content(basis.key) == token and not mirror.is_changing(basis.key):
+                    self.token, self._stamp = await self._medium.cache.clone(token), entry.stamp
+                    self._is_private = True
+                    return entry.size
+        return None
 
     async def needed(self, offset: int, data: bytes, end: int) -> list[range]:
         """The parts of `data` that have to be sent to a file that ends at `end`."""

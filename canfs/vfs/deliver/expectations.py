@@ -53,7 +53,7 @@ async def check(file: Writer) -> None:
 
 async def check_created(file: Writer, creation: Change, *, resumed: bool) -> None:
     """Make sure that the file that has just been opened is the new one that was meant."""
-    found = Entry(file.place.path[-1], is_dir=False, size=file.end, stamp=None)
+    found = Entry(file.place.path[-1], is_dir=False, size=file.end)
     is_ours = not file.end or (resumed and await _is_our_doing(file, found))
     if is_ours or (creation.accepted and not file.node.is_threatened):
         return
@@ -92,7 +92,7 @@ async def _is_our_doing(file: Writer, found: Entry | None) -> bool:
     node, begun = file.node, file.node.begun_changes()
     if is_expected(found, node.entry) or not (begun and found) or found.is_dir:
         return is_expected(found, node.entry)
-    layout = lay_out(node.entry.size if node.entry else 0, begun)
+    layout = lay_out(node.stored_size, begun)
     old_bytes = max((c.begun or 0 for c in begun if c.kind is Kind.TRUNCATE), default=0)
     if not layout.base <= found.size <= max(layout.size, old_bytes):
         return False

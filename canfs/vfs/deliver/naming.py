@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 
 from canfs.store import STAMP_RESOLUTION, Entry, Store, os_error
-from canfs.vfs.calls import AWAY, insist, unless_refused
+from canfs.vfs.calls import insist, unless_refused
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.deliver.temporaries import Temporaries
@@ -37,20 +37,22 @@ class Naming:
 
     async def run(self) -> None:
         change, node, kind = self._change, self._node, self._change.kind
-        locked = [node, change.victim]
-        if kind is Kind.RENAME and node.is_dir:
-            locked += [
-                each for each in self._queue.overlay.nodes.values() if each.is_stored_in(node)
-            ]
+        steps = {
+            Kind.MKDIR: self._mkdir,
+            Kind.REMOVE: self._remove,
+            Kind.RENAME: self._rename,
+            Kind.METADATA: self._metadata,
+        }
+        inside = self._queue.overlay.stored_in(node) if change.moves_folder else []
         async with AsyncExitStack() as stack:
-            for each in sorted(filter(None, locked), key=lambda each: each.id):
+            for each in sorted(change.nodes + inside, key=lambda each: each.id):
                 if each.lock.locked():
                     self._queue.hurry(each)
                 await stack.enter_async_context(each.lock)
             if not change.pending or (change.node, change.kind) != (node, kind):
                 return
             try:
-                entry = await getattr(self, f"_{kind}")()
+                entry = await steps[kind]()
             except BaseException:
                 if self._parked:
                     self._temporaries.discard(self._parked[1].path)
@@ -68,10 +70,10 @@ class Naming:
         if found is None and await self._begin():
             with mirror.changing(place):
                 await self._store.mkdir(place.path)
-            mirror.made(place, Entry(place.path[-1], True, 0, None), change.time_ns)
+            mirror.made(place, Entry(place.path[-1], is_dir=True), change.time_ns)
         if is_ours:
             mirror.keep(place.key, change.metadata, change.time_ns)
-        return found or Entry(place.path[-1], True, 0, None)
+        return found or Entry(place.path[-1], is_dir=True)
 
     async def _remove(self) -> Entry | None:
         node, mirror = self._node, self._mirror
@@ -204,10 +206,7 @@ class Naming:
                 return keep_name
         offset = 0
         while node.open.readers and offset < orphan.layout.base:
-            size = min(self._store.chunk_size, orphan.layout.base - offset)
-            data = await insist(self._store.read, place.path, offset, size)
-            self._mirror.check()
-            if not data:
+            if not (data := await self._mirror.read(place, offset, orphan.layout.base - offset)):
                 raise os_error(errno.ESTALE, place.path)
             orphan.underlay(offset, data)
             offset += len(data)
@@ -228,13 +227,9 @@ class Naming:
         return place
 
     async def _stat(self, place: Place) -> Entry | None:
-        if not self._mirror.is_changing(place.key):
-            return await self._mirror.just_now(place)
-        entry = None  # the mirror must not forget a file that has only moved
-        with suppress(FileNotFoundError, NotADirectoryError):
-            entry = self._mirror.normalised(await self._store.stat(place.path))
-        self._mirror.check()
-        return entry
+        """The mirror must not forget a file that has only moved."""
+        mirror = self._mirror
+        return await (mirror.peek if mirror.is_changing(place.key) else mirror.just_now)(place)
 
     async def _begin(self) -> bool:
         """False if a later change has just altered this one, or made it pointless."""
@@ -245,8 +240,5 @@ class Naming:
 
     async def _after(self, place: Place, entry: Entry) -> Entry:
         """A spool's later changes expect the stamp that this one left."""
-        if self._queue.durable and not entry.is_dir:
-            with suppress(*AWAY), unless_refused():
-                found = await self._mirror.find(place, fresh=True)
-                return found if found and found.size == entry.size else entry
-        return entry
+        is_needed = self._queue.durable and not entry.is_dir
+        return await self._mirror.with_stamp(place, entry) if is_needed else entry

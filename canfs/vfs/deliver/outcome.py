@@ -6,7 +6,7 @@ from dataclasses import replace
 import trio
 
 from canfs.store import Entry
-from canfs.vfs.calls import AWAY, unless_refused
+from canfs.vfs.calls import AWAY
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.interface import Metadata
@@ -45,7 +45,7 @@ class Outcome:
 
     def _tell_mirror(self, changes: list[Change]) -> Entry:
         file = self._file
-        entry = file.entry or Entry(file.place.path[-1], is_dir=False, size=0, stamp=None)
+        entry = file.entry or Entry(file.place.path[-1], is_dir=False)
         entry = replace(entry, size=file.end, stamp=None if file.has_changed else entry.stamp)
         entry = replace(entry, read_only=entry.read_only and not file.is_open)
         if self.created:
@@ -59,14 +59,12 @@ class Outcome:
     async def _with_stamp(self, entry: Entry, more_follows: bool) -> Entry:
         """Fetch it now if a later change, or the cache, is going to rest on it."""
         file, mirror = self._file, self._file.mirror
-        with suppress(*AWAY), unless_refused():
+        with suppress(*AWAY):
             if not more_follows:
                 await flags.protect(mirror, file.place)
             is_useful = not more_follows and (self.token or mirror.clock.wants_reading)
             if file.queue.durable or is_useful:
-                found = await mirror.find(file.place, fresh=True)
-                # A file that has grown again since is not the one that the program was shown.
-                return found if found and found.size == entry.size else entry
+                return await mirror.with_stamp(file.place, entry)
         return entry
 
     def _keep_metadata(self, changes: list[Change]) -> None:

@@ -54,7 +54,7 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
         if any(each.overwrites or each.exclusive for each in changes) or own:
             _fail_writers(node, "the file was set aside; see canfs status")
         queue.drop([each for each in changes if each.pending])
-        for each in filter(None, (node, change.victim)):
+        for each in change.nodes:
             if not each.changes and (each.open.orphan or (own and each is node)):
                 queue.overlay.relocate(each, None)
     finally:
@@ -65,11 +65,11 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
 async def export(queue: Queue, node: Node, changes: list[Change], file: pathlib.Path) -> None:
     """Write the changes' data where it belongs in the file or, if all are appends, by itself."""
     positional = any(change.overwrites for change in changes) or file.exists()
-    layout = lay_out(node.entry.size if node.entry and positional else 0, changes)
+    layout = lay_out(node.stored_size if positional else 0, changes)
     kept = layout.base if file.exists() else 0
     await disk.run_blocking(lambda: durable.patch(file, b"", size=kept, sync=False))
     for piece in layout.pieces:
-        data = b"".join(queue.records(piece.source))[piece.skip :][: piece.end - piece.start]
+        data = queue.data(piece.source)[piece.skip :][: piece.end - piece.start]
         await disk.run_blocking(lambda: durable.patch(file, data, piece.start, sync=False))  # noqa: B023
     await disk.run_blocking(
         durable.patch, file, b"", 0, layout.size if kept == layout.base else None
@@ -102,8 +102,7 @@ async def take_out(medium: Medium, folder: pathlib.Path) -> None:
 
 def _fail_writers(node: Node, reason: str) -> None:
     """Going on at their offsets, they would leave a hole where the dropped bytes were."""
-    node.open.failures += 1
-    node.open.error = OSError(errno.EIO, reason)
+    node.open.fail(OSError(errno.EIO, reason))
 
 
 def _summary(node: Node) -> str:
@@ -153,7 +152,7 @@ async def _own_file(medium: Medium, node: Node, error: OSError) -> Place | None:
 def _appended(queue: Queue, changes: list[Change]) -> Iterator[bytes]:
     parts = bytearray()
     for change in changes:
-        parts += b"".join(queue.records(change))[change.landed :]
+        parts += queue.data(change)[change.landed :]
         if len(parts) > 16 * _BLOCK or change is changes[-1]:
             yield bytes(parts)
             parts.clear()

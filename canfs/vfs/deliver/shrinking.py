@@ -24,9 +24,7 @@ class Head:
     async def read(self, offset: int) -> bytes:
         size = min(self.store.chunk_size, self.size - offset)
         data = (await self.medium.cache.get(self.token, offset, size))[0] if self.token else b""
-        data = data or await insist(self.store.read, self.place.path, offset, size)
-        self.medium.mirror.check()
-        if not data:
+        if not (data := data or await self.medium.mirror.read(self.place, offset, size)):
             raise os_error(errno.ESTALE, self.place.path)
         return data
 
@@ -53,7 +51,7 @@ async def shrink(head: Head, temporaries: Temporaries, *, expendable: bool) -> N
 async def _replace_by_copy(head: Head, temporaries: Temporaries) -> None:
     """Until the last step the file is untouched."""
     store, place = head.store, head.place
-    record = head.medium.mirror.record(place.key)
+    old = head.medium.mirror.entry(place.key)
     async with temporaries.reserved(place.parent, place) as copy:
         await store.empty(copy.path)
         offset = 0
@@ -61,7 +59,7 @@ async def _replace_by_copy(head: Head, temporaries: Temporaries) -> None:
             await write_fully(store, copy.path, offset, data := await head.read(offset))
             offset += len(data)
         await store.commit(copy.path)
-        if record and record.entry and record.entry.hidden:
+        if old and old.hidden:
             await store.set_flags(copy.path, is_dir=False, hidden=True)
         await temporaries.will_replace(copy, place)
         await insist(store.move, copy.path, place.path, is_dir=False, replace=True)

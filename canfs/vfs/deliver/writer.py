@@ -11,7 +11,7 @@ from canfs.vfs.contents import Contents
 from canfs.vfs.deliver import flags, shrinking
 from canfs.vfs.deliver.differences import KnownContent
 from canfs.vfs.deliver.temporaries import Temporaries
-from canfs.vfs.errors import changed_on_server
+from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.content import SMALLEST_FILE
 from canfs.vfs.names import Place
@@ -25,7 +25,9 @@ _ZEROS = bytes(2**16)
 class Writer:
     """Needs the node's lock."""
 
-    def __init__(self, medium: Medium, store: Store, node: Node, place: Place) -> None:
+    def __init__(self, medium: Medium, store: Store, node: Node) -> None:
+        if (place := medium.place(node.next_path)) is None:
+            raise Conflict(errno.ESTALE, "it or its folder is gone")
         self.medium, self.queue, self.mirror = medium, medium.queue, medium.mirror
         self.contents = Contents(medium)
         self.store = store
@@ -33,7 +35,7 @@ class Writer:
         self.place = place
         self.entry = node.entry
         """The file as it was before."""
-        self.end = node.entry.size if node.entry else 0
+        self.end = node.stored_size
         self.known = KnownContent(medium, store, place)
         self.is_open = False
         self.has_changed = False

@@ -1,12 +1,12 @@
 """The media that this user has seen, and what each held, kept across mounts."""
 
-import json
 import math
 import pathlib
 import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
+from json import dumps, loads
 from typing import Any
 
 import trio
@@ -15,7 +15,7 @@ from canfs.store import Entry, Path, Volume
 from canfs.tasks import Signal
 from canfs.vfs.interface import NOTHING, Metadata
 from canfs.vfs.mirror.clock import DRIFT
-from canfs.vfs.mirror.database import Damaged, Database, Format
+from canfs.vfs.mirror.database import Database, Format
 from canfs.vfs.mirror.records import Cached, Record, Sample
 
 SOON, LATER = 2.0, 60.0
@@ -63,23 +63,20 @@ class Unsaved:
 
 def _upgrade(db: sqlite3.Connection) -> None:
     """Version 1 knew a medium by its identity alone, and not whether it was removable."""
-    try:
-        for volume, facts in db.execute("SELECT volume, facts FROM volumes").fetchall():
-            identity, (lag, _, temporaries) = json.loads(volume), json.loads(facts)
-            unsaved = Unsaved(Label(identity, identity, clock=(-lag, False, None)))
-            unsaved.temporaries = {tuple(path): target for path, target in temporaries}
-            query = "SELECT path, record FROM records WHERE volume = ?"
-            for key, text in db.execute(query, (volume,)).fetchall():
-                path = tuple(json.loads(key))
-                is_dir, spelling, size, stamp, *kept = json.loads(text)
-                entry = Entry(path[-1] if path else "", is_dir, max(size, 0), stamp)
-                record = Record(entry, kept=Metadata(*kept), spelling=spelling, in_doubt=size < 0)
-                unsaved.rows[path] = path, record, False
-            _mark_folded(unsaved.rows)
-            _write(db, _statements(unsaved))
-            db.execute("INSERT OR IGNORE INTO primaries VALUES (?, NULL)", (volume,))
-    except (ValueError, TypeError) as error:
-        raise Damaged("unreadable record") from error
+    for volume, facts in db.execute("SELECT volume, facts FROM volumes").fetchall():
+        identity, (lag, _, temporaries) = loads(volume), loads(facts)
+        unsaved = Unsaved(Label(identity, identity, clock=(-lag, False, None)))
+        unsaved.temporaries = {tuple(path): target for path, target in temporaries}
+        query = "SELECT path, record FROM records WHERE volume = ?"
+        for key, text in db.execute(query, (volume,)).fetchall():
+            path = tuple(loads(key))
+            is_dir, spelling, size, stamp, *kept = loads(text)
+            entry = Entry(path[-1] if path else "", is_dir, max(size, 0), stamp)
+            record = Record(entry, kept=Metadata(*kept), spelling=spelling, in_doubt=size < 0)
+            unsaved.rows[path] = path, record, False
+        _mark_folded(unsaved.rows)
+        _write(db, _statements(unsaved))
+        db.execute("INSERT OR IGNORE INTO primaries VALUES (?, NULL)", (volume,))
     db.execute("DROP TABLE records")
     db.execute("DROP TABLE volumes")
 
@@ -88,7 +85,7 @@ def _mark_folded(rows: dict[Path, Row | None]) -> None:
     for path in [*rows]:
         for depth in range(1, len(path) + 1):
             if not "".join(above := path[:depth]).isascii():
-                folder = Record(Entry(above[-1], True, 0, None), unstamped=True)
+                folder = Record(Entry(above[-1], is_dir=True), unstamped=True)
                 rows[above] = row = rows.get(above) or (above, folder, False)
                 row[1].folded = True
 
@@ -129,7 +126,7 @@ class Catalog:
 
         def read(db: sqlite3.Connection) -> dict[str, bool | None]:
             rows = db.execute("SELECT identity, removable FROM primaries")
-            return {_parsed(text): None if flag is None else bool(flag) for text, flag in rows}
+            return {loads(text): None if flag is None else bool(flag) for text, flag in rows}
 
         self._primaries = (await self._database.run(read) or {}) | self._primaries
         return self._primaries
@@ -138,7 +135,7 @@ class Catalog:
         """A server's own identity notes that it was first met without a stick."""
         if self._primaries.get(identity) != removable:
             self._primaries[identity] = removable
-            row = json.dumps(identity), removable
+            row = dumps(identity), removable
             await self._run([("INSERT OR REPLACE INTO primaries VALUES (?, ?)", row)])
 
     async def labels(self, identity: str) -> list[Label]:
@@ -148,7 +145,7 @@ class Catalog:
             labels = [label for label in _labels(db) if label.identity == identity]
             for label in labels[_NAMESAKES:]:
                 for table in ("media", "entries", "temporaries"):
-                    db.execute(f"DELETE FROM {table} WHERE id = ?", (json.dumps(label.id),))
+                    db.execute(f"DELETE FROM {table} WHERE id = ?", (dumps(label.id),))
             return labels[:_NAMESAKES]
 
         return await self._database.run(read) or []
@@ -164,14 +161,11 @@ class Catalog:
 
     async def load(self, label: Label) -> tuple[list[Row], dict[Path, Path | None]]:
         def read(db: sqlite3.Connection) -> tuple[list[Row], dict[Path, Path | None]]:
-            medium = (json.dumps(label.id),)
+            medium = (dumps(label.id),)
             entries = db.execute("SELECT path, record FROM entries WHERE id = ?", medium)
             pairs = db.execute("SELECT path, target FROM temporaries WHERE id = ?", medium)
-            try:
-                rows = [decode_row(_parsed(path), _parsed(text)) for path, text in entries]
-                return rows, {tuple(_parsed(p)): tuple(_parsed(t) or ()) or None for p, t in pairs}
-            except (ValueError, TypeError) as error:
-                raise Damaged("unreadable record") from error
+            rows = [decode_row(loads(path), loads(text)) for path, text in entries]
+            return rows, {tuple(loads(path)): tuple(loads(to) or ()) or None for path, to in pairs}
 
         return await self._database.run(read) or ([], {})
 
@@ -211,7 +205,7 @@ def encode_row(row: Row) -> list[Any]:
     _, record, listed = row
     entry, kept, cached, sample = record.entry, record.kept, record.cached, record.sample
     assert entry
-    unsure = record.in_doubt or record.unstamped or record.span is not None
+    unsure = not record.is_settled
     return [
         [entry.name, entry.is_dir, entry.size, entry.stamp, entry.read_only, entry.hidden],
         listed,
@@ -229,7 +223,7 @@ def encode_row(row: Row) -> list[Any]:
 def decode_row(path: list[str], values: list[Any]) -> Row:
     entry, listed, in_doubt, unsettled, kept, ctime_ns, spelling, cached, sample, *marks = values
     if not all(isinstance(n, int | None) for n in (*entry[1:], *kept, ctime_ns)):
-        raise ValueError(values)
+        raise ValueError("unreadable record")
     record = Record(Entry(*entry), ctime_ns=ctime_ns, spelling=spelling)
     record.kept = NOTHING if kept == [None] * 4 else Metadata(*kept)
     record.in_doubt, record.unstamped, record.folded = in_doubt, unsettled, "folded" in marks
@@ -239,33 +233,23 @@ def decode_row(path: list[str], values: list[Any]) -> Row:
 
 
 def _labels(db: sqlite3.Connection) -> list[Label]:
-    try:
-        labels = [Label(**_parsed(text)) for (text,) in db.execute("SELECT label FROM media")]
-    except TypeError as error:
-        raise Damaged("unreadable label") from error
+    labels = [Label(**loads(text)) for (text,) in db.execute("SELECT label FROM media")]
     return sorted(labels, key=lambda label: -label.turn)
 
 
 def _statements(unsaved: Unsaved) -> Iterator[tuple[str, tuple[object, ...]]]:
-    medium = json.dumps(unsaved.label.id)
-    yield "INSERT OR REPLACE INTO media VALUES (?, ?)", (medium, json.dumps(asdict(unsaved.label)))
+    medium = dumps(unsaved.label.id)
+    yield "INSERT OR REPLACE INTO media VALUES (?, ?)", (medium, dumps(asdict(unsaved.label)))
     entries = {path: encode_row(row) if row else False for path, row in unsaved.rows.items()}
     for table, values in (("entries", entries), ("temporaries", unsaved.temporaries)):
         for path, value in values.items():
-            key = medium, json.dumps(path)
+            key = medium, dumps(path)
             if value is False:
                 yield f"DELETE FROM {table} WHERE id = ? AND path = ?", key
             else:
-                yield f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", (*key, json.dumps(value))
+                yield f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", (*key, dumps(value))
 
 
 def _write(db: sqlite3.Connection, statements: Iterable[tuple[str, tuple[object, ...]]]) -> None:
     for statement in statements:
         db.execute(*statement)
-
-
-def _parsed(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, TypeError) as error:
-        raise Damaged("unreadable record") from error

@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 
 from canfs.store import MAX_FILE_SIZE
-from canfs.vfs.mirror.database import Damaged, Database, Format
+from canfs.vfs.mirror.database import Database, Format
 
 SIZE_LIMIT = 256 * 2**20
 LEAST_FREE = 32 * 2**20
@@ -157,7 +157,7 @@ def _parts(db: sqlite3.Connection, file: int, start: int, end: int) -> Iterator[
     )
     for at, checksum, data in rows:
         if not isinstance(data, bytes) or _checksum(file, at, data) != checksum:
-            raise Damaged("wrong checksum")
+            raise ValueError("wrong checksum")
         if at + len(data) > start:
             yield at, data
 

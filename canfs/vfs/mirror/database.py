@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 _DAMAGE = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR}
+_NOT_OURS = (ValueError, TypeError)
+"""What comes of reading a value that canfs did not write."""
 _LOCK_PATIENCE = 2.0
 
 
@@ -29,10 +31,6 @@ class Format:
     """What the user loses without this file."""
     upgrade: Callable[[sqlite3.Connection], object]
     """Brings version 1 up to date, once `schema` has run."""
-
-
-class Damaged(Exception):
-    """The file holds something that canfs did not write."""
 
 
 class _TooNew(Exception):
@@ -81,9 +79,9 @@ class Database:
         except _TooNew:
             self._warn(f"{file} is from a newer canfs and is left alone")
             self._file = None
-        except (sqlite3.Error, OSError, Damaged) as error:
+        except (sqlite3.Error, OSError, *_NOT_OURS) as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if isinstance(error, Damaged) or code in _DAMAGE:
+            if isinstance(error, _NOT_OURS) or code in _DAMAGE:
                 self._warn(f"{file} is damaged ({error}) and is started afresh")
                 self._delete()
             else:

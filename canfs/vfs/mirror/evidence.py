@@ -13,7 +13,7 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from canfs.store import Entry, Path, Space, Store
-from canfs.vfs.calls import insist, read_fully, unless_refused
+from canfs.vfs.calls import insist, read_fully, stat_if_there, unless_refused
 from canfs.vfs.mirror.clock import common_shift, hours_apart
 from canfs.vfs.mirror.index import ROOT
 from canfs.vfs.mirror.lookups import Mirror
@@ -145,10 +145,7 @@ class Survey:
         listed = any(self._store.key(entry.name) == place.key[-1] for entry in entries or ())
         if not (whole or listed or place.key in self._entries):
             with unless_refused():
-                try:
-                    self._entries[place.key] = place, await self._store.stat(place.path)
-                except (FileNotFoundError, NotADirectoryError):
-                    self._entries[place.key] = place, None
+                self._entries[place.key] = place, await stat_if_there(self._store, place.path)
 
     def _found(self, mirror: Mirror) -> dict[Path, Entry | None]:
         """All that the survey has an answer for."""
@@ -167,7 +164,7 @@ class Survey:
         pairs = {
             key: (old, new)
             for key, (record, old, new) in seen.items()
-            if new and not (old.is_dir or record.span or record.unstamped)
+            if new and record.is_settled and not old.is_dir
         }
         if len(pairs) != 1:
             return common_shift(pairs.values())
@@ -182,7 +179,7 @@ class Survey:
             return _Sign.MISSING
         if old.is_dir:
             return None
-        stamped = not (record.span or record.unstamped or mirror.clock.is_dead(old.stamp))
+        stamped = record.is_settled and not mirror.clock.is_dead(old.stamp)
         # Whole hours may be summer time, where too few files were seen to tell.
         restamped = stamped and new.stamp != old.stamp and not hours_apart(old, new)
         if new.size < old.size or (new.size == old.size and restamped):

@@ -70,8 +70,7 @@ class Holdings(Index):
     def version(self, key: Path) -> Entry | None:
         """As `recall`, but with no stamp unless the store itself has given it."""
         entry, record = self.recall(key), self.record(key)
-        unsure = record and (record.span or record.unstamped or record.in_doubt)
-        return replace(entry, stamp=None) if entry and unsure else entry
+        return replace(entry, stamp=None) if entry and record and not record.is_settled else entry
 
     def shows_changes(self, key: Path) -> bool:
         """Whether an edit to that file would show in its stamp."""
@@ -111,7 +110,7 @@ class Holdings(Index):
             self._put(place, Record(entry, now, now, asked))
             self._save(place.key, LATER)
             return entry
-        if record.span or record.unstamped or record.in_doubt or old != entry:
+        if not record.is_settled or old != entry:
             self._compare(record, old, entry)
             if old.name != entry.name:
                 self._save_below(place.key, gone=True)
@@ -151,7 +150,7 @@ class Holdings(Index):
 
     def recollect(self, place: Place, entry: Entry | None) -> None:
         """Take in what a change of ours left, if a crash kept that from being saved."""
-        old = record.entry if (record := self.record(place.key)) else None
+        old = self.entry(place.key)
         if not (old and entry and (same_version(old, entry) or (old.is_dir and entry.is_dir))):
             self._take(place.key)
             self._put(place, Record(entry, order=next(self.order), ctime_ns=time.time_ns()))
@@ -203,7 +202,7 @@ class Holdings(Index):
             prompt = abs((new.stamp or math.inf) - (old.stamp or 0)) <= STAMP_RESOLUTION
         else:
             holds = old.stamp == new.stamp
-        if not (span or record.unstamped or record.in_doubt):
+        if record.is_settled:
             self.clock.observe(old, new, record.since, record.at)
         self.label.clock = self.clock.facts()
         if not same_version(old, new):
@@ -277,7 +276,7 @@ class Holdings(Index):
             self._save(key, within)
 
     def removed(self, place: Place, time_ns: int) -> None:
-        self.label.free += sum(r.entry.size for r in self._take(place.key)[:1] if r.entry)
+        self._free(place)
         self._vacate(place)
         self.folder(place.key[:-1]).removals.add(place.key[-1])
         self._touch(place.key[:-1], time_ns)
@@ -286,12 +285,16 @@ class Holdings(Index):
         folders = self._folders_if_moved(source.key, target.key)
         record = next(iter(self._take(source.key)), Record(None))
         self._vacate(source)
-        self.label.free += sum(r.entry.size for r in self._take(target.key)[:1] if r.entry)
+        self._free(target)
         record.entry = replace(record.entry or entry, name=target.path[-1])
         record.spelling, record.ctime_ns, record.order = target.name, time_ns, next(self.order)
         self._graft(target, record, folders)
         for parent in {source.key[:-1], target.key[:-1]}:
             self._touch(parent, time_ns)
+
+    def _free(self, place: Place) -> None:
+        self.label.free += entry.size if (entry := self.entry(place.key)) else 0
+        self._take(place.key)
 
     def _vacate(self, place: Place) -> None:
         now, order = trio.current_time(), next(self.order)

@@ -32,7 +32,7 @@ class Index:
         self.unsettled: dict[Path, None] = {}
         """The records that wait to hear which stamp a change of ours left."""
         self._catalog = catalog
-        self._root = Record(Entry("", is_dir=True, size=0, stamp=None))
+        self._root = Record(Entry("", is_dir=True))
         self._folders: dict[Path, Folder] = {}
         self._pruned_at = trio.current_time()
 
@@ -97,8 +97,7 @@ class Index:
         return None
 
     def _name_at(self, key: Path) -> str | None:
-        record = self.record(key)
-        return record.entry.name if record and record.entry else None
+        return entry.name if (entry := self.entry(key)) else None
 
     def _listed_key(self, folder: Path, name: str, taken: Container[str]) -> str:
         key = self.names.listed_key(name)
@@ -113,6 +112,10 @@ class Index:
         folder = self._folders.get(key[:-1])
         return folder.records.get(key[-1]) if folder else None
 
+    def entry(self, key: Path) -> Entry | None:
+        """As last heard. None whether it is absent or unknown, which `recall` tells apart."""
+        return record.entry if (record := self.record(key)) else None
+
     def folder(self, key: Path) -> Folder:
         if trio.current_time() - self._pruned_at > _FORGET_AFTER:
             self._prune()
@@ -122,10 +125,7 @@ class Index:
         return folder
 
     def place(self, key: Path) -> Place:
-        records = (self.record(key[: depth + 1]) for depth in range(len(key)))
-        names = (
-            r.entry.name if r and r.entry else name for r, name in zip(records, key, strict=True)
-        )
+        names = (self._name_at(key[:depth]) or name for depth, name in enumerate(key, 1))
         return Place(tuple(names), key)
 
     def recall(self, key: Path) -> Entry | None:
@@ -146,8 +146,7 @@ class Index:
         raise Unknown
 
     def _is_folder(self, place: Place) -> bool:
-        record = self.record(place.key)
-        return bool(record and record.entry and record.entry.is_dir)
+        return bool((entry := self.entry(place.key)) and entry.is_dir)
 
     def _put(self, place: Place, record: Record) -> Record:
         if record.entry:
@@ -159,7 +158,7 @@ class Index:
 
     def _require_folder(self, place: Place) -> None:
         if not self._is_folder(place):
-            self._put(place, Record(Entry(place.path[-1], True, 0, None), unstamped=True))
+            self._put(place, Record(Entry(place.path[-1], is_dir=True), unstamped=True))
 
     def _below(self, key: Path) -> list[Path]:
         """The keys of the folders at and below `key`."""

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import trio
 
-from canfs.store import Entry, Interrupted, Path, Source, Store, Unreachable, VolumeGone
-from canfs.vfs.calls import unless_refused
+from canfs.store import Entry, Interrupted, Path, Source, Store
+from canfs.vfs.calls import AWAY, insist, stat_if_there, unless_refused
 from canfs.vfs.mirror.catalog import LATER, Catalog, Label
 from canfs.vfs.mirror.clock import hours_apart
 from canfs.vfs.mirror.holdings import Holdings
@@ -111,6 +111,26 @@ class Mirror(Holdings):
         except Unknown:
             raise Interrupted from None
 
+    async def peek(self, place: Place) -> Entry | None:
+        """Ask the store, and remember nothing."""
+        entry = await stat_if_there(self.store, place.path)
+        self.check()
+        return entry and self.normalised(entry)
+
+    async def with_stamp(self, place: Place, entry: Entry) -> Entry:
+        """What a change of ours has just left, with its stamp if that can be had."""
+        with suppress(*AWAY), unless_refused():
+            found = await self.find(place, fresh=True)
+            # A file that has grown again since is not the one that the program was shown.
+            return found if found and found.size == entry.size else entry
+        return entry
+
+    async def read(self, place: Place, offset: int, size: int) -> bytes:
+        """At most a second's worth, of a file with nothing uncommitted."""
+        data = await insist(self.store.read, place.path, offset, min(size, self.store.chunk_size))
+        self.check()
+        return data
+
     async def find_all(self, place: Place) -> None:
         folder = self.folder(place.key)
         async with folder.listing:
@@ -152,7 +172,7 @@ class Mirror(Holdings):
             while trio.current_time() < (due := min(self.changed_at + QUIET, latest)):
                 await trio.sleep_until(due)
             await self._source.wait_online()
-            with suppress(Unreachable, VolumeGone):
+            with suppress(*AWAY):
                 await self.settle()
 
     async def settle(self) -> None:
@@ -171,17 +191,15 @@ class Mirror(Holdings):
                 self.unsettled.pop(key, None)
 
     async def _ask(self, place: Place, folder: Folder) -> Entry | None:
-        asked, entry = next(self.order), None
+        asked = next(self.order)
         try:
-            entry = self.normalised(await self.store.stat(place.path))
-        except (FileNotFoundError, NotADirectoryError):
-            pass
+            entry = await self.peek(place)
         except OSError as error:
             if error.errno == errno.EINVAL:
                 place.require_holdable()  # we can tell a name that is too long, and it cannot
             raise
         self._accept(place.parent, [entry] if entry else [])
-        known = record.entry if (record := self.record(place.key)) else None
+        known = self.entry(place.key)
         if known and entry:
             entry = replace(entry, name=known.name)
         elif known or entry:

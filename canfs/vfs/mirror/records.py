@@ -72,6 +72,11 @@ class Record:
         return trio.current_time() - self.at
 
     @property
+    def is_settled(self) -> bool:
+        """Whether its stamp came from the store, after any change of ours."""
+        return not (self.span or self.unstamped or self.in_doubt)
+
+    @property
     def is_ours(self) -> bool:
         """Whether we changed it last."""
         return self.ctime_ns is not None

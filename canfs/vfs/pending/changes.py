@@ -81,6 +81,14 @@ class Change:
     error: OSError | None = None
 
     @property
+    def nodes(self) -> "list[Node]":
+        return [self.node, self.victim] if self.victim else [self.node]
+
+    @property
+    def moves_folder(self) -> bool:
+        return self.kind is Kind.RENAME and self.node.is_dir
+
+    @property
     def appends(self) -> bool:
         return self.kind is Kind.WRITE and self.offset is None
 
@@ -130,6 +138,9 @@ class Opening:
     """Of the file's bytes in the content cache, for reading."""
     fetches: int = 0
     """Reads from the store since its handle was opened."""
+
+    def fail(self, error: OSError) -> None:
+        self.failures, self.error = self.failures + 1, error
 
 
 @dataclass(slots=True, eq=False)
@@ -185,6 +196,10 @@ class Node:
         return self.spot.name if self.spot else ""
 
     @property
+    def stored_size(self) -> int:
+        return self.entry.size if self.entry else 0
+
+    @property
     def path(self) -> Path:
         return (*self.spot.folder.path, self.spot.name) if self.spot else ()
 
@@ -216,7 +231,7 @@ class Node:
     def laid_out(self) -> Layout[Change]:
         """Where each byte is to be found, as programs see the file."""
         if self.layout is None:
-            self.layout = lay_out(self.entry.size if self.entry else 0, [*self.changes])
+            self.layout = lay_out(self.stored_size, [*self.changes])
         return self.layout
 
 

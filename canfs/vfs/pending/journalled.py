@@ -153,7 +153,7 @@ class JournalledQueue(Queue):
         if self._round[1] == math.inf or not self.overlay.changes:
             self._round = self._round[0], trio.current_time() + self.linger
         # A node without changes may be new to the journal, or have been refreshed behind its back.
-        named = filter(None, [change.node, change.victim, change.target and change.target.folder])
+        named = filter(None, [*change.nodes, change.target and change.target.folder])
         nodes = with_folders(named, lambda node: node.spot and not node.changes)
         event = ["change", [*map(codec.encode_node, nodes.values())], codec.encode_change(change)]
         return self._journal.append(Tag.CHANGE, codec.dumps([self.number, *event])).serial

@@ -43,16 +43,15 @@ class Overlay:
     def adopt(self, spot: Spot, entry: Entry | None, *, is_dir: bool) -> Node:
         """A node for what the store has at `spot` or, without an entry, for something new."""
         self.last_id += 1
-        node = Node(self.last_id, is_dir, spot, spot if entry else None, entry)
-        node.size = entry.size if entry else 0
-        self.nodes[node.id] = node
+        node = self.nodes[self.last_id] = Node(self.last_id, is_dir, spot, spot if entry else None)
+        self.set_version(node, entry)
         if entry:
             self._index(node)
         return node
 
     def set_version(self, node: Node, entry: Entry | None) -> None:
         node.entry, node.layout = entry, None
-        node.size = entry.size if entry else 0
+        node.size = node.stored_size
         for change in node.changes:
             node.size = change.size_after(node.size)
 
@@ -69,13 +68,15 @@ class Overlay:
                 self.release(folder)
 
     def rekey(self, key: Callable[[Node, str], str]) -> None:
-        in_use = [n for n in self.nodes.values() if n.changes or n.fate or n.awaited or n.is_open]
-        needed = {0: self.root} | with_folders(in_use)
+        needed = {0: self.root} | with_folders(filter(_is_in_use, self.nodes.values()))
         for node in self.nodes.values():
             self._unindex(node)
         self.key, self.nodes = key, needed
         for node in needed.values():
             self._index(node)
+
+    def stored_in(self, folder: Node) -> list[Node]:
+        return [node for node in self.nodes.values() if node.is_stored_in(folder)]
 
     def busy_paths(self) -> list[Path]:
         """Those that a change of ours may have half altered."""
@@ -83,7 +84,7 @@ class Overlay:
         return [*filter(None, targets + [change.node.store_path for change in self.begun])]
 
     def is_moving_folder(self) -> bool:
-        return any(change.kind is Kind.RENAME and change.node.is_dir for change in self.begun)
+        return any(change.moves_folder for change in self.begun)
 
     # Events
 
@@ -138,11 +139,8 @@ class Overlay:
         start = node.size if change.offset is None else change.offset + change.length
         if node.layout:
             node.layout.put(start, length, change, change.length)
-        change.length, change.writes, change.time_ns = (
-            change.length + length,
-            change.writes + 1,
-            time_ns,
-        )
+        change.length, change.writes = change.length + length, change.writes + 1
+        change.time_ns = time_ns
         node.size, node.ctime_ns = max(node.size, start + length), time_ns
         node.metadata = replace(node.metadata, mtime_ns=time_ns)
         self.size, self.writes = self.size + length, self.writes + 1
@@ -153,7 +151,7 @@ class Overlay:
         self.begun.pop(change, None)
         if begun is not None:
             self.begun[change] = None
-            self.folder_moves += change.kind is Kind.RENAME and change.node.is_dir
+            self.folder_moves += change.moves_folder
 
     def finish(self, changes: Sequence[Change], entry: Entry | None) -> None:
         """These changes of one node are safe, and have left `entry` on the store."""
@@ -177,7 +175,7 @@ class Overlay:
 
     def drop(self, changes: Sequence[Change]) -> None:
         """These changes will not be made. Their nodes are seen again where the store has them."""
-        nodes = {each: None for c in changes for each in filter(None, (c.node, c.victim))}
+        nodes = {each: None for c in changes for each in c.nodes}
         for change in changes:
             self._retire(change)
         for node in nodes:
@@ -254,7 +252,7 @@ class Overlay:
             change.node.layout = None
         if change.target:
             change.target.folder.awaited -= 1
-        for node in filter(None, (change.node, change.victim)):
+        for node in change.nodes:
             if node.fate is change:
                 node.fate = None
 
@@ -266,8 +264,7 @@ class Overlay:
             self.release(node)
 
     def _is_needed(self, node: Node) -> bool:
-        holds_others = node.arrivals or node.residents or node.awaited
-        return bool(node is self.root or node.changes or node.fate or node.is_open or holds_others)
+        return bool(node is self.root or _is_in_use(node) or node.arrivals or node.residents)
 
     def _index(self, node: Node, *, release: bool = True) -> list[Node]:
         """Returns the folders that it was in before."""
@@ -288,6 +285,10 @@ class Overlay:
             if index.get(key) is node:
                 del index[key]
         return [folder for _, _, folder in entries]
+
+
+def _is_in_use(node: Node) -> bool:
+    return bool(node.changes or node.fate or node.awaited or node.is_open)
 
 
 def _is_at_home(node: Node) -> bool:

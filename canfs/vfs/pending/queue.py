@@ -141,6 +141,9 @@ class Queue:
         """A change's data, as the calls brought it. Short if the local disk has lost some."""
         return change.data or []
 
+    def data(self, change: Change) -> bytes:
+        return b"".join(self.records(change))
+
     def is_intact(self, change: Change) -> bool:
         return change.kind is not Kind.WRITE or sum(map(len, self.records(change))) == change.length
 

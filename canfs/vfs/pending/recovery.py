@@ -88,7 +88,7 @@ def salvage(found: Recovered, journal: Journal, shelf: Shelf) -> None:
     pieces: dict[Path, list[tuple[int | None, bytes]]] = defaultdict(list)
     for queue in found.queues.values() if found.progress_lost else ():
         for change in queue.overlay.changes.values():
-            pieces[change.node.path].append((change.offset, b"".join(queue.records(change))))
+            pieces[change.node.path].append((change.offset, queue.data(change)))
         if queue.overlay.changes:
             queue.overlay.drop([*queue.overlay.changes.values()])
     for record in found.stranded:

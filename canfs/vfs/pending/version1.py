@@ -139,7 +139,7 @@ def _submit(queue: JournalledQueue, step: dict[str, Any], data: list[bytes]) -> 
     if node is None:
         assert spot
         is_dir, fresh = kind is Kind.MKDIR, step.get("fresh", False)
-        assumed = Entry(spot.name, True, 0, None) if is_dir and not fresh else None
+        assumed = Entry(spot.name, is_dir=True) if is_dir and not fresh else None
         node = queue.overlay.adopt(spot, assumed, is_dir=is_dir)
         making = Kind.MKDIR if is_dir else Kind.CREATE
         submit(making, node, target=spot, metadata=metadata, exclusive=fresh)

@@ -7,7 +7,8 @@ from contextlib import suppress
 
 import trio
 
-from canfs.store import MAX_FILE_SIZE, Interrupted, VolumeGone, os_error
+from canfs.store import MAX_FILE_SIZE, os_error
+from canfs.vfs.calls import BREAKS
 from canfs.vfs.interface import Metadata, Stat
 from canfs.vfs.pending.changes import Change, Kind, Node
 from canfs.vfs.posix.read_ahead import ReadAhead
@@ -178,7 +179,7 @@ class OpenFile:
             tree = await self._current_tree() if self._queue.durable else self._tree
             if tree is self._tree and self._node.linked:
                 return
-            with suppress(Interrupted, VolumeGone):
+            with suppress(*BREAKS):
                 path, flags = self._node.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND
                 for depth in range(1, len(path)):
                     with suppress(FileExistsError):
@@ -200,7 +201,7 @@ class OpenFile:
                     await tree.contents.follow(node, mirror.version(place.key))
 
         for _ in range(3 if node.linked and not node.changes else 0):
-            with suppress(Interrupted, VolumeGone, LookupError):
+            with suppress(*BREAKS, LookupError):
                 await tree.view.consult(ask, hasty=self._writable)
                 return
 

@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import trio
 
-from canfs.store import Interrupted, Path, Traits, Unreachable, VolumeGone, os_error
+from canfs.store import Path, Traits, Unreachable, os_error
+from canfs.vfs.calls import despite_breaks
 from canfs.vfs.interface import File, Metadata, Stat
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.records import FRESH
@@ -24,7 +25,6 @@ Result = TypeVar("Result")
 
 GLANCE = 1.5
 """Seconds that `df`, or a look at the mount point itself, waits for the server."""
-_TRIES = 12
 
 
 class Namespace:
@@ -78,12 +78,9 @@ class Namespace:
         """`basis` names a file beside a new one, which that is likely to resemble."""
         slot, inner = await self._locate(path, creating=bool(flags & os.O_CREAT))
 
-        async def current_tree() -> Tree:
-            return self._trees[await self._volumes.medium(slot)]
-
         async def open_in(tree: Tree) -> File:
             node = await tree.open(inner, flags, new, basis)
-            return OpenFile(tree, node, flags, self._nursery, current_tree)
+            return OpenFile(tree, node, flags, self._nursery, lambda: self._tree(slot))
 
         return await self._on(slot, open_in)
 
@@ -145,11 +142,15 @@ class Namespace:
 
     async def _on(self, slot: str, work: Callable[[Tree], Awaitable[Result]]) -> Result:
         """Only a call that has changed nothing yet is broken off by an interruption."""
+
+        async def attempt() -> Result:
+            return await work(await self._tree(slot))
+
         await trio.lowlevel.checkpoint()
-        for _ in range(_TRIES):
-            with suppress(Interrupted, VolumeGone):
-                return await work(self._trees[await self._volumes.medium(slot)])
-        raise Unreachable("the server keeps restarting, or losing its volume")
+        return await despite_breaks(attempt)
+
+    async def _tree(self, slot: str) -> Tree:
+        return self._trees[await self._volumes.medium(slot)]
 
     async def _stat_root(self, slot: str) -> Stat:
         """Never fails, or a mount without its server could not even be unmounted."""

@@ -50,7 +50,7 @@ class Tree:
                 raise os_error(errno.EEXIST, path)
             await self._prepare(path, is_new=True)
             # The store may have a folder of that name that we know nothing of.
-            assumed = None if self.view.peek(path).known else Entry(path[-1], True, 0, None)
+            assumed = None if self.view.peek(path).known else Entry(path[-1], is_dir=True)
             spot = self.view.spot(path)
             node = self._overlay.adopt(spot, assumed, is_dir=True)
             await self.change(Change(Kind.MKDIR, node, target=spot, metadata=new or Metadata()))
@@ -286,7 +286,7 @@ class Tree:
     async def _flush_below(self, top: Node | None) -> None:
         """A file that has just lost data must not go on to replace a whole one."""
         if top and not self._queue.durable:
-            below = [n for n in self._overlay.nodes.values() if n is top or n.is_stored_in(top)]
+            below = [top, *self._overlay.stored_in(top)]
             for node, failures in [(node, node.open.failures) for node in below]:
                 await self._queue.flush(node)
                 if node.open.failures != failures and node.open.error:
