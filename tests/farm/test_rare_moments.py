@@ -9,6 +9,7 @@ import trio
 from canfs.isobus.client.presence import Presence
 from canfs.vfs.deliver import delivery
 from tests.farm.farm import APPEND, LAST_WEEK, both_queues, fails, noise, read_to_end, usb, wire
+from tests.support.terminal.paths import FULL
 from tests.support.tractors import HOUR
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
@@ -313,3 +314,19 @@ async def test_a_listing_that_a_shrink_overtakes_shows_no_temporary(
         await sh.truncate("MAPS/RX.BIN", 1000)
         await sh.deliver()
     assert listed == ["NORTH.SHP", "RX.BIN"]
+
+
+async def test_room_that_is_made_just_after_a_refusal_is_used_at_once(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"OLD.BIN": noise(50_000)}, capacity=60_000))
+
+    def make_room(request, answer):
+        if request.error == FULL:
+            tractor.stick.delete("OLD.BIN")
+        return answer
+
+    async with farm.mount(spool=True) as sh:
+        tractor.after = make_room
+        await sh.cp("NEW.BIN", noise(20_000))
+        await sh.settle(within=15)
+        assert tractor.stick.get("NEW.BIN") == noise(20_000)
+    assert "OLD.BIN" not in tractor.stick.tree()

@@ -61,6 +61,8 @@ class Delivery:
         self._stuck: Change | None = None
         self._tried: set[Change] = set()
         self._refused_for = 0.0
+        self._too_little = -1
+        """The free space that was measured before the last attempt, if the volume was full."""
         self._denied_until = -math.inf
 
     async def run(self, shelf: Shelf | None) -> None:
@@ -204,7 +206,7 @@ class Delivery:
                 await set_aside(self._medium, shelf, change, error)
         if self.obstacle and not isinstance(self.obstacle, AWAY):
             log.info("the spool is being delivered again")
-        self.obstacle, self._refused_for = None, 0.0
+        self.obstacle, self._refused_for, self._too_little = None, 0.0, -1
 
     def _hold_up(self, error: OSError) -> None:
         if not isinstance(error, AWAY) and (
@@ -242,12 +244,13 @@ class Delivery:
         try:
             self._empty_replaced()
             await mirror.measure()
-            before, deadline = mirror.label.free, trio.current_time() + _FULL_RETRY
+            # Room may have been made between the refusal and this measure.
+            before = min(mirror.label.free, self._too_little)
+            deadline = trio.current_time() + _FULL_RETRY
             while not self._is_given_up(stuck) and mirror.label.free <= before:
                 if trio.current_time() > deadline:
-                    return (
-                        mirror.detach()
-                    )  # a full stick is the likeliest to be swapped unannounced
+                    mirror.detach()  # a full stick is the likeliest to be swapped unannounced
+                    return
                 await trio.sleep(2 * _RETRY)
                 self._empty_replaced()
                 for change in (deletes := self._deletes()):
@@ -256,9 +259,8 @@ class Delivery:
                 await mirror.measure()
                 self._tried.update(deletes)
         finally:
-            self._stuck = None
+            self._stuck, self._too_little = None, mirror.label.free
         self.obstacle = None
-        return None
 
     def _is_given_up(self, stuck: Change) -> bool:
         return not stuck.pending or any(change.obsolete for change in stuck.node.changes)
