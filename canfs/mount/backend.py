@@ -18,6 +18,7 @@ from canfs.store import Source, Unreachable
 from canfs.tasks import open_service_nursery
 from canfs.vfs.errors import Elsewhere
 from canfs.vfs.filesystem import Filesystem, Options, open_filesystem
+from canfs.vfs.pending import handover
 from canfs.xdg import cache_dir, state_dir
 
 log = logging.getLogger(__name__)
@@ -95,7 +96,9 @@ class Backend:
             return await self.filesystem.sync()
 
         async def give_up_in_time(scope: trio.CancelScope) -> None:
-            while self.source.online and not (stopping.is_set() or spool.is_wanted):
+            while self.source.online and not (
+                stopping.is_set() or handover.is_wanted(spool.folder)
+            ):
                 await trio.sleep(_POLL_SECONDS)
             await trio.sleep(_LAST_ROWS_SECONDS if self.source.online else 0)
             scope.cancel()

@@ -10,7 +10,7 @@ from dataclasses import asdict
 
 from canfs import durable
 from canfs.mount.control import Status
-from canfs.vfs.pending import spool
+from canfs.vfs.pending import handover, spool
 from canfs.xdg import state_dir
 
 _LABEL = "mount.json"
@@ -30,7 +30,7 @@ def label(folder: pathlib.Path, bus: str, path: str) -> None:
 
 async def wait_for_handover(folder: pathlib.Path) -> None:
     with ExitStack() as undo:
-        await spool.lock(folder, undo)
+        await handover.lock(folder, undo)
 
 
 def describe(folder: pathlib.Path) -> Status:

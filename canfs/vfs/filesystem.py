@@ -3,7 +3,7 @@
 import errno
 import pathlib
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -27,8 +27,9 @@ from canfs.vfs.mirror.catalog import Catalog
 from canfs.vfs.mirror.content import ContentCache
 from canfs.vfs.names import shown
 from canfs.vfs.options import Options
+from canfs.vfs.pending import handover
 from canfs.vfs.pending.aside import SetAside
-from canfs.vfs.pending.spool import DEFAULT_LIMIT, Spool
+from canfs.vfs.pending.spool import Spool
 from canfs.vfs.posix.namespace import GLANCE, Namespace
 from canfs.vfs.posix.tree import Tree
 from canfs.vfs.volumes import Volumes
@@ -79,20 +80,19 @@ async def open_filesystem(
     catalog = Catalog(options.state_dir or options.spool_dir)
     cache, trees = ContentCache(options.cache_dir), dict[Medium, Tree]()
     spool = None
-    if options.spool_dir and not options.read_only:
-        spool = Spool(options.spool_dir, options.spool_limit or DEFAULT_LIMIT)
 
     def start(medium: Medium) -> None:
         trees[medium] = tree = Tree(medium)
         nursery.start_soon(tree.delivery.run, spool.shelf if spool else None)
 
     async with AsyncExitStack() as stack:
-        if spool:
-            stack.callback(spool.unlock)
+        if options.spool_dir and not options.read_only:
+            await handover.lock(options.spool_dir, stack.enter_context(ExitStack()))
+            spool = Spool(options.spool_dir, options.spool_limit)
         stack.push_async_callback(_shielded, catalog.close)
         stack.push_async_callback(_shielded, cache.close)
         if spool:
-            spool.make_way = cache.give_way
+            spool.room.make_way = cache.give_way
             await spool.open(Volumes.address_of)
             stack.push_async_callback(_shielded, spool.close)
         nursery = await stack.enter_async_context(open_service_nursery())
@@ -192,7 +192,7 @@ class Filesystem(Namespace):
         if spaces:
             return Space(sum(each.total for each in spaces), sum(each.free for each in spaces))
         if self.spool:
-            return self.spool.space()
+            return self.spool.room.space()
         if media:
             return Space(MAX_FILE_SIZE, MAX_FILE_SIZE)  # the server cannot tell
         raise Unreachable("the server or its volume is away")

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from canfs.vfs.pending import spool
+from canfs.vfs.pending import handover
 from tests.support.mounts import (
     eventually,
     is_mounted,
@@ -212,7 +212,7 @@ def test_restart_outlasts_a_kill_while_it_mounts_again(server, own_place):
         with ExitStack() as held:
             os.kill(int(keeper), signal.SIGSTOP)
             os.kill(status["pid"], signal.SIGKILL)
-            trio.run(spool.lock, Path(status["spool"]["folder"]), held)  # so it cannot get ready
+            trio.run(handover.lock, Path(status["spool"]["folder"]), held)  # so it cannot get ready
             os.kill(int(keeper), signal.SIGCONT)
             eventually(lambda: not is_mounted(folder) and successors())
             os.kill(*successors(), signal.SIGKILL)

@@ -15,7 +15,7 @@ from canfs.vfs.mirror.clock import Clock
 from canfs.vfs.mirror.evidence import Survey
 from canfs.vfs.mirror.holdings import Holdings
 from canfs.vfs.pending.aside import Shelf
-from canfs.vfs.pending.spool import Spool
+from canfs.vfs.pending.room import Room
 
 
 def _gives(value):
@@ -73,7 +73,7 @@ SABOTAGE = {
         (Shelf, "add", _keep_silent_about_damage),
         (Shelf, "append", _gives(None)),
     ],
-    "disk-reserve": [(Spool, "free_reserve", _gives(False))],
+    "disk-reserve": [(Room, "free_reserve", _gives(False))],
     "sweeping": [(Temporaries, "sweep", _awaits(None))],
     "known-base": [(Holdings, "content", _any_cached_content)],
     "append-only-check": [(contents, "still_good", _trust_all_that_is_held)],

@@ -4,7 +4,7 @@ import errno
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import trio
 
@@ -14,6 +14,7 @@ from canfs.vfs.pending import codec
 from canfs.vfs.pending.changes import Change, Extent, Kind, Node, with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag
 from canfs.vfs.pending.queue import Mark, Queue
+from canfs.vfs.pending.room import Room
 
 CHANGE_SIZE = 16 * 1024
 """The most data in a change: a second or two of wire."""
@@ -31,14 +32,6 @@ class Address:
     """Enough to know it by, should the catalog be lost. The spool does not look inside."""
 
 
-class Room(Protocol):
-    """The local disk, as the spool shares it out."""
-
-    async def require_room(self, size: int, *, frees_space: bool = False) -> None: ...
-
-    def free_reserve(self) -> bool: ...
-
-
 class JournalledQueue(Queue):
     durable = True
     linger = 2.0
@@ -53,6 +46,7 @@ class JournalledQueue(Queue):
         """What the replay found to have been delivered, which the catalog may not have saved."""
         self._journal = journal
         self._room = room
+        room.overlays.append(self.overlay)
         self._round = (0, -math.inf)
         self._last_read: tuple[Change, int, list[bytes]] | None = None
 
@@ -60,7 +54,7 @@ class JournalledQueue(Queue):
         await trio.lowlevel.cancel_shielded_checkpoint()
 
     async def require_room(self, size: int, *, frees_space: bool = False) -> None:
-        await self._room.require_room(size, frees_space=frees_space)
+        await self._room.require(size, frees_space=frees_space)
 
     async def room(self, node: Node, wanted: int) -> int:
         await self.changed.until(lambda: self.paused is not node)

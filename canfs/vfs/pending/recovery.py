@@ -8,8 +8,9 @@ progress was lost too, since any change may then have been delivered already.
 import json
 import pathlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field
+from typing import Any
 
 from canfs import durable
 from canfs.store import Path
@@ -18,11 +19,11 @@ from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag
 from canfs.vfs.pending.journalled import Address, JournalledQueue
+from canfs.vfs.pending.overlay import Overlay
+from canfs.vfs.pending.room import Room
 
 SNAPSHOT = "snapshot"
 DAMAGED = "the spool's journal is damaged, so this may be incomplete or partly delivered"
-
-MakeQueue = Callable[[int, Address], JournalledQueue]
 
 
 @dataclass(slots=True)
@@ -48,19 +49,24 @@ def encode_snapshot(serial: int, queues: Iterable[JournalledQueue]) -> bytes:
     return durable.sealed(codec.dumps({"serial": serial, "queues": states}))
 
 
-def recover(journal: Journal, make_queue: MakeQueue) -> Recovered:
+def recover(journal: Journal, room: Room) -> Recovered:
     """Changes nothing on the disk."""
     found = Recovered()
     if (snapshot := durable.read_sealed(journal.folder / SNAPSHOT)) is None:
         found.damaged, found.stranded = True, [*journal.scan()]
         journal.serial = max([0, *journal.sizes, *(record.serial for record in found.stranded)])
         return found
-    journal.serial = _load_snapshot(snapshot, found, make_queue)
+    values = json.loads(snapshot)
+    journal.serial = values["serial"]
+    for state in values["queues"]:
+        queue = JournalledQueue(state["number"], Address(*state["address"]), journal, room)
+        found.queues[queue.number], queue.serial = queue, journal.serial
+        _restore(queue.overlay, state)
     for record in journal.scan(after=journal.serial):
         if found.stranded or record.serial != journal.serial + 1:
             found.stranded.append(record)
         else:
-            _replay(record, found, make_queue)
+            _replay(record, found, journal, room)
             journal.serial = record.serial
     if found.stranded:
         first_lost = journal.serial + 1
@@ -126,21 +132,16 @@ def shelve(
         shelf.add(path or ("root",), reason, file)
 
 
-def _load_snapshot(snapshot: bytes, found: Recovered, make_queue: MakeQueue) -> int:
-    values = json.loads(snapshot)
-    for state in values["queues"]:
-        queue = make_queue(state["number"], Address(*state["address"]))
-        found.queues[queue.number], overlay = queue, queue.overlay
-        queue.serial, overlay.barrier = values["serial"], state["barrier"]
-        codec.decode_nodes(overlay, state["nodes"])
-        for encoded in state["changes"]:
-            change = codec.decode_change(overlay, encoded)
-            overlay.enter(change)
-            change.node.size = change.size_after(change.node.size)
-    return int(values["serial"])
+def _restore(overlay: Overlay, state: dict[str, Any]) -> None:
+    overlay.barrier = state["barrier"]
+    codec.decode_nodes(overlay, state["nodes"])
+    for encoded in state["changes"]:
+        change = codec.decode_change(overlay, encoded)
+        overlay.enter(change)
+        change.node.size = change.size_after(change.node.size)
 
 
-def _replay(record: Record, found: Recovered, make_queue: MakeQueue) -> None:
+def _replay(record: Record, found: Recovered, journal: Journal, room: Room) -> None:
     if record.tag == Tag.DATA:
         serial, _ = codec.DATA.unpack_from(record.body)
         for queue in found.queues.values():
@@ -149,5 +150,5 @@ def _replay(record: Record, found: Recovered, make_queue: MakeQueue) -> None:
         return
     number, *event = json.loads(record.body)
     if number not in found.queues:
-        found.queues[number] = make_queue(number, Address(""))
+        found.queues[number] = JournalledQueue(number, Address(""), journal, room)
     found.queues[number].replay(record, event)

@@ -9,7 +9,7 @@ import trio
 
 from canfs.store import Unreachable
 from canfs.vfs.interface import Metadata
-from canfs.vfs.pending import spool
+from canfs.vfs.pending import room
 from tests.support.terminal import Stick, Terminal
 from tests.vfs.harness import APPEND, CREATE, LONG_AGO, at, fails, open_bus
 from tests.vfs.spool.harness import deliver, spool_on, spooled, switch_off, switch_on
@@ -140,7 +140,7 @@ async def test_beyond_the_limit_is_enospc_until_delivery(autojump_clock, tmp_pat
 
 
 async def test_the_number_of_steps_is_limited_too(autojump_clock, tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "MAX_CHANGES", 5)
+    monkeypatch.setattr(room, "MAX_CHANGES", 5)
     async with spooled(tmp_path, away=True) as shell:
         for name in "abcde":
             await shell.put(name, b"")
