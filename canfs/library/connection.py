@@ -17,7 +17,7 @@ from canfs.library.paths import RemotePath, join, naming, split
 from canfs.library.walk import walk as walk_store
 from canfs.store import Path, Source, Store, os_error, temporary_beside
 from canfs.vfs.filesystem import Filesystem
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 
 _COPY_STEP = 2**16
 _TIDY_UP_SECONDS = 3

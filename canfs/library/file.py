@@ -9,7 +9,7 @@ import trio
 
 from canfs.library.paths import naming
 from canfs.store import Path, os_error
-from canfs.vfs import interface
+from canfs.vfs.posix.file import OpenFile
 
 _READ_ALL_STEP = 2**16
 
@@ -18,9 +18,9 @@ class File(trio.abc.AsyncResource):
     """A binary file with a position, from `Connection.open`. Use it in `async with`."""
 
     def __init__(
-        self, file: interface.File, path: Path, flags: int, on_close: Callable[["File"], None]
+        self, file: OpenFile, path: Path, flags: int, on_close: Callable[["File"], None]
     ) -> None:
-        self._file: interface.File | None = file
+        self._file: OpenFile | None = file
         self._path = path
         self._access = flags & os.O_ACCMODE
         self._appends = bool(flags & os.O_APPEND)
@@ -88,7 +88,7 @@ class File(trio.abc.AsyncResource):
         finally:
             await file.release()
 
-    def _usable(self, unless: int | None = None) -> interface.File:
+    def _usable(self, unless: int | None = None) -> OpenFile:
         if self._file is None:
             raise ValueError("the file is closed")
         if self._access == unless:

@@ -8,7 +8,7 @@ import pyfuse3
 
 from canfs.mount.inodes import Inode
 from canfs.store import Space
-from canfs.vfs.interface import Stat
+from canfs.vfs.metadata import Stat
 
 # Python and stdio read ahead by this much. It is a third of a second of the wire.
 BLOCK_SIZE = 4096

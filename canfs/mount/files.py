@@ -7,16 +7,18 @@ import trio
 
 from canfs.mount.channel import Call
 from canfs.mount.inodes import Inode
-from canfs.vfs.interface import File, Filesystem, Metadata
+from canfs.vfs.filesystem import Filesystem
+from canfs.vfs.metadata import Metadata
+from canfs.vfs.posix.file import OpenFile
 
 
-class OpenFile:
-    def __init__(self, filesystem: Filesystem, inode: Inode, file: File, flags: int) -> None:
+class FileHandle:
+    def __init__(self, filesystem: Filesystem, inode: Inode, file: OpenFile, flags: int) -> None:
         self.inode = inode
         self.file = file
         self.flags = flags
         self._fs = filesystem
-        self._in_place: File | None = None
+        self._in_place: OpenFile | None = None
         """A second open, without O_APPEND, for what is written through a map of the first."""
         self._opening = trio.Lock()
         inode.open_files += (file,)
@@ -56,10 +58,10 @@ class OpenFile:
             await file.release()
 
     @property
-    def _files(self) -> list[File]:
+    def _files(self) -> list[OpenFile]:
         return [self.file] if self._in_place is None else [self.file, self._in_place]
 
-    async def _open_in_place(self) -> File:
+    async def _open_in_place(self) -> OpenFile:
         async with self._opening:
             if self._in_place is None:
                 await self.file.stat()  # raises if the path now leads to another file

@@ -7,7 +7,8 @@ import trio
 
 from canfs.mount.attributes import Ownership, cache_seconds
 from canfs.mount.inodes import Inode, Inodes, encode
-from canfs.vfs.interface import Filesystem, Stat
+from canfs.vfs.filesystem import Filesystem
+from canfs.vfs.metadata import Stat
 
 _DOTS = (Stat(".", True, 0, 0), Stat("..", True, 0, 0))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from canfs.mount.numbering import Numbering, Place, fold
 from canfs.store import Path, os_error
-from canfs.vfs.interface import File
+from canfs.vfs.posix.file import OpenFile
 
 ROOT = 1
 
@@ -26,7 +26,7 @@ class Inode:
     lookups: int = 0
     mode: int | None = None
     """The kept permission bits, as the kernel was last told."""
-    open_files: tuple[File, ...] = ()
+    open_files: tuple[OpenFile, ...] = ()
     children: dict[str, list["Inode"]] = field(default_factory=dict)
     """By `fold` of the name."""
 

@@ -16,13 +16,14 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 from canfs.mount.attributes import Ownership, cache_seconds, statvfs
 from canfs.mount.callers import Callers
 from canfs.mount.channel import Channel
-from canfs.mount.files import OpenFile
+from canfs.mount.files import FileHandle
 from canfs.mount.folders import OpenFolder
 from canfs.mount.guard import handler
 from canfs.mount.inodes import Inode, Inodes, decode, encode
 from canfs.mount.numbering import Numbering
 from canfs.store import Path, os_error
-from canfs.vfs.interface import Filesystem, Metadata, Stat
+from canfs.vfs.filesystem import Filesystem
+from canfs.vfs.metadata import Metadata, Stat
 
 # Files on a disk never give EINTR, so only a call that takes many seconds may.
 _INTERRUPTIBLE_SIZE = 64 * 1024
@@ -45,7 +46,7 @@ class Operations(pyfuse3.Operations):
         self._sync_folders = sync_folders
         self._inodes = Inodes(filesystem.key, numbering)
         self._handles = itertools.count(1)
-        self._files: dict[int, OpenFile] = {}
+        self._files: dict[int, FileHandle] = {}
         self._folders: dict[int, OpenFolder] = {}
         self._changed_at = -math.inf
 
@@ -178,7 +179,7 @@ class Operations(pyfuse3.Operations):
             except FileNotFoundError:
                 # Someone else deleted it. The kernel looks again, and creates it if asked to.
                 raise os_error(errno.ESTALE) from None
-        opened = OpenFile(self._fs, inode, file, flags)
+        opened = FileHandle(self._fs, inode, file, flags)
         if flags & os.O_TRUNC and ctx.uid:
             with suppress(OSError):  # the first write tries again, and is heard
                 await opened.drop_set_id()
@@ -199,7 +200,7 @@ class Operations(pyfuse3.Operations):
         self._inodes.unlink(self._inodes[parent], path[-1])  # a namesake deleted by someone else
         entry = self._entry(parent, name, found)
         entry.attr_timeout = 0
-        return self._opened(OpenFile(self._fs, self._inodes[entry.st_ino], file, flags)), entry
+        return self._opened(FileHandle(self._fs, self._inodes[entry.st_ino], file, flags)), entry
 
     @handler
     async def read(self, ticket: int, offset: int, size: int) -> bytes:
@@ -272,7 +273,7 @@ class Operations(pyfuse3.Operations):
         inode.mode = found.mode
         return self._ownership.attributes(found, inode.number, cache_seconds(inode))
 
-    def _opened(self, opened: OpenFile) -> FileInfo:
+    def _opened(self, opened: FileHandle) -> FileInfo:
         handle = next(self._handles)
         self._files[handle] = opened
         # The page cache would read far ahead, and stop at a size that is out of date. But an older

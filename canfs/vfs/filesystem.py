@@ -118,7 +118,7 @@ async def _shielded(work: Callable[[], Awaitable[None]]) -> None:
 
 
 class Filesystem(Namespace):
-    """An `interface.Filesystem`."""
+    """Failures are `OSError`s, as on Linux."""
 
     def __init__(
         self,

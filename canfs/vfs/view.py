@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import trio
 
 from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
-from canfs.vfs.interface import Stat
 from canfs.vfs.medium import Medium
+from canfs.vfs.metadata import Stat
 from canfs.vfs.mirror.index import Unknown
 from canfs.vfs.mirror.lookups import MAX_ENTRIES
 from canfs.vfs.names import Place

@@ -18,7 +18,7 @@ from canfs.isobus.client.client import open_client
 from canfs.isobus.client.options import ClientOptions
 from canfs.isobus.link.options import NodeOptions
 from canfs.isobus.sim.bus import SimBus
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.message_bus import MessageBus
 from tests.support.mounting import open_mount
 from tests.support.terminal import Stick

@@ -1,7 +1,7 @@
 import pytest
 
 from canfs.mount.attributes import Ownership
-from canfs.vfs.interface import Stat
+from canfs.vfs.metadata import Stat
 
 
 @pytest.mark.parametrize(("ctime_ns", "shown"), [(None, 5), (0, 0), (7, 7)])

@@ -7,7 +7,7 @@ import pytest
 
 from canfs.isobus.sim.bus import SimBus
 from canfs.vfs.filesystem import Options, open_filesystem
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.rig import open_rig
 
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL

@@ -22,7 +22,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from canfs.vfs.deliver import naming
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.rig import Served
 from tests.support.terminal import KINDS, Terminal
 from tests.vfs.harness import at, mounted

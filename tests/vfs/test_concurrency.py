@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from canfs.vfs.deliver import naming
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.terminal import Terminal
 from tests.vfs.harness import APPEND, REPLACE, at, mounted
 

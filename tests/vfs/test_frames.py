@@ -4,7 +4,7 @@ import random
 
 import trio
 
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.terminal import Terminal
 from tests.vfs.harness import APPEND, CREATE, LONG_AGO, at, mount, mounted, open_bus
 

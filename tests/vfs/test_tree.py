@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from canfs.store import MAX_FILE_SIZE
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.support.terminal import Listed, Stick, Terminal
 from tests.vfs.harness import APPEND, CREATE, MKSTEMP, REPLACE, at, fails, mount, mounted, open_bus
 

@@ -2,7 +2,7 @@
 
 from canfs.store import Entry
 from canfs.vfs.calls import insist, unless_refused
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.names import Place
 

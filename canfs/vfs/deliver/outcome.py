@@ -9,7 +9,7 @@ from canfs.store import Entry
 from canfs.vfs.calls import AWAY
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.writer import Writer
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.mirror.catalog import LATER, SOON
 from canfs.vfs.mirror.clock import Span
 from canfs.vfs.mirror.evidence import SAMPLE_SIZE

@@ -13,7 +13,7 @@ import trio
 
 from canfs.store import Entry, Path, Volume
 from canfs.tasks import Signal
-from canfs.vfs.interface import NOTHING, Metadata
+from canfs.vfs.metadata import NOTHING, Metadata
 from canfs.vfs.mirror.clock import DRIFT
 from canfs.vfs.mirror.database import Database, Format
 from canfs.vfs.mirror.records import Cached, Record, Sample

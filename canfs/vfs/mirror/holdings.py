@@ -12,7 +12,7 @@ import trio
 
 from canfs.store import STAMP_RESOLUTION, Entry, Path
 from canfs.tasks import Signal
-from canfs.vfs.interface import NOTHING, Metadata, Stat
+from canfs.vfs.metadata import NOTHING, Metadata, Stat
 from canfs.vfs.mirror.catalog import LATER, SOON, Catalog, Label
 from canfs.vfs.mirror.clock import PROMPT, Clock, Span, same_version
 from canfs.vfs.mirror.index import EXACTLY, Index

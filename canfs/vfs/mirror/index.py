@@ -5,7 +5,7 @@ from collections.abc import Container, Iterator
 import trio
 
 from canfs.store import Entry, Path
-from canfs.vfs.interface import NOTHING
+from canfs.vfs.metadata import NOTHING
 from canfs.vfs.mirror.catalog import SOON, Catalog, Label, Row
 from canfs.vfs.mirror.records import Folder, Record
 from canfs.vfs.names import Names, Place

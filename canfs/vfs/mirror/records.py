@@ -7,7 +7,7 @@ from typing import NamedTuple
 import trio
 
 from canfs.store import Entry
-from canfs.vfs.interface import NOTHING, Metadata
+from canfs.vfs.metadata import NOTHING, Metadata
 from canfs.vfs.mirror.clock import Span
 
 FRESH = 4.0

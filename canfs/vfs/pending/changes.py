@@ -10,7 +10,7 @@ from typing import NamedTuple
 import trio
 
 from canfs.store import Entry, Path
-from canfs.vfs.interface import NOTHING, Metadata
+from canfs.vfs.metadata import NOTHING, Metadata
 from canfs.vfs.pending.layout import Layout
 from canfs.vfs.pending.orphan import Orphan
 

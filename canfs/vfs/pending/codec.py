@@ -6,7 +6,7 @@ from dataclasses import astuple
 from typing import Any
 
 from canfs.store import Entry
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending.changes import Change, Extent, Kind, Node, Spot
 from canfs.vfs.pending.overlay import Overlay
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import IO
 
 from canfs import disk, durable
-from canfs.vfs.interface import Metadata, Stat
+from canfs.vfs.metadata import Metadata, Stat
 from canfs.vfs.pending.layout import Layout
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from canfs.store import Entry, Path
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending.changes import CONTENT, Change, Kind, Node, Spot, store_path, with_folders
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from canfs import durable
 from canfs.store import Entry, Path
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot
 from canfs.vfs.pending.journal import Journal, Record, Tag

@@ -9,7 +9,7 @@ import trio
 
 from canfs.store import MAX_FILE_SIZE, os_error
 from canfs.vfs.calls import BREAKS
-from canfs.vfs.interface import Metadata, Stat
+from canfs.vfs.metadata import Metadata, Stat
 from canfs.vfs.pending.changes import Change, Kind, Node
 from canfs.vfs.posix.read_ahead import ReadAhead
 from canfs.vfs.posix.tree import Tree
@@ -19,7 +19,7 @@ _ZEROS = bytes(2**16)
 
 
 class OpenFile:
-    """An `interface.File`. Once the file has lost data, it writes and flushes no more.
+    """It follows renames and outlives an unlink. Once data is lost, it writes and flushes no more.
 
     One that only appends belongs to a name: it goes on in whichever file has that name. Any other
     belongs to a file, and is stale once that has been replaced.
@@ -57,6 +57,7 @@ class OpenFile:
         return orphan.stat() if orphan else self._tree.view.describe(self._node)
 
     async def read(self, offset: int, size: int) -> bytes:
+        """Short only at the end of the file. Cancelling it stops its traffic."""
         self._require(self._readable, offset, size)
         if self._writable:
             self._check()  # what it would read back is not what it wrote
@@ -71,6 +72,7 @@ class OpenFile:
         return data
 
     async def write(self, offset: int, data: bytes) -> None:
+        """Holds the caller back while the queue is full. If cancelled, a part may be taken."""
         self._require(self._writable, 0 if self._appends else offset)
         await trio.lowlevel.checkpoint()
         self._check_losses()
@@ -123,6 +125,7 @@ class OpenFile:
             await self._tree.change(Change(Kind.METADATA, node, metadata=change))
 
     async def flush(self) -> None:
+        """close(2): return once what was written is safe. If cancelled, delivery goes on."""
         await trio.lowlevel.checkpoint()
         if self._changed:
             await self._make_safe()
@@ -134,12 +137,14 @@ class OpenFile:
         await self._make_safe()
 
     def abandon(self) -> None:
+        """The writer was killed in mid-call: drop what it was never told had been taken."""
         if self._unconfirmed and self._queue.serial == self._serial:
             self._queue.take_back(self._node, self._unconfirmed)
         self._unconfirmed = 0
         self._ahead.stop()
 
     async def release(self) -> None:
+        """The last call. It raises nothing, since nobody would hear it."""
         if self._released:
             return
         self._released = True

@@ -13,8 +13,8 @@ import trio
 
 from canfs.store import Path, Traits, Unreachable, os_error
 from canfs.vfs.calls import despite_breaks
-from canfs.vfs.interface import File, Metadata, Stat
 from canfs.vfs.medium import Medium
+from canfs.vfs.metadata import Metadata, Stat
 from canfs.vfs.mirror.records import FRESH
 from canfs.vfs.options import Options
 from canfs.vfs.posix.file import OpenFile
@@ -52,6 +52,7 @@ class Namespace:
         return min((s.traits.longest_name for s in stores if s), default=Traits().longest_name)
 
     def key(self, path: Path) -> Path:
+        """Equal for two paths that mean the same file, as far as is known without waiting."""
         slot, top = self._only, path[: self._only is None]
         if top:
             slot, top = self._names.get(top[0].casefold()), (top[0].casefold(),)
@@ -74,11 +75,11 @@ class Namespace:
 
     async def open(
         self, path: Path, flags: int, new: Metadata | None = None, basis: str | None = None
-    ) -> File:
+    ) -> OpenFile:
         """`basis` names a file beside a new one, which that is likely to resemble."""
         slot, inner = await self._locate(path, creating=bool(flags & os.O_CREAT))
 
-        async def open_in(tree: Tree) -> File:
+        async def open_in(tree: Tree) -> OpenFile:
             node = await tree.open(inner, flags, new, basis)
             return OpenFile(tree, node, flags, self._nursery, lambda: self._tree(slot))
 

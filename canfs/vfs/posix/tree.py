@@ -8,8 +8,8 @@ from canfs.store import Entry, Path, os_error
 from canfs.vfs.calls import AWAY
 from canfs.vfs.contents import Contents
 from canfs.vfs.deliver.delivery import Delivery
-from canfs.vfs.interface import Metadata, Stat
 from canfs.vfs.medium import Medium
+from canfs.vfs.metadata import Metadata, Stat
 from canfs.vfs.mirror.clock import PROMPT
 from canfs.vfs.names import is_throwaway, is_within, original_of
 from canfs.vfs.pending.changes import Change, Kind, Node, Spot

@@ -5,7 +5,7 @@ import os
 import trio
 
 from canfs.store import STAMP_RESOLUTION
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending.journalled import CHANGE_SIZE
 from tests.simulation.model import ANY, Chapter, Promise, Violation, brief
 from tests.simulation.programs.program import Program, at

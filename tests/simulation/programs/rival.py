@@ -3,7 +3,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from tests.simulation.model import Promise, Violation
 from tests.simulation.programs.program import Program, at
 

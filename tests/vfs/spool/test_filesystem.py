@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from canfs.store import Unreachable
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending import room
 from tests.support.terminal import Stick, Terminal
 from tests.vfs.harness import APPEND, CREATE, LONG_AGO, at, fails, open_bus

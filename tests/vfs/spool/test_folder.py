@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from canfs.vfs.errors import SpoolError
-from canfs.vfs.interface import Metadata
+from canfs.vfs.metadata import Metadata
 from canfs.vfs.pending.spool import inspect
 from tests.support.terminal import Terminal
 from tests.vfs.harness import APPEND, LONG_AGO, at, fails, open_bus
