@@ -330,3 +330,15 @@ async def test_room_that_is_made_just_after_a_refusal_is_used_at_once(autojump_c
         await sh.settle(within=15)
         assert tractor.stick.get("NEW.BIN") == noise(20_000)
     assert "OLD.BIN" not in tractor.stick.tree()
+
+
+async def test_a_reader_may_leave_while_its_deleted_file_is_saved_for_it(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"MAP.BIN": noise(30_000)}), bus=wire())
+    async with farm.mount(spool=True) as sh:
+        async with sh.open("MAP.BIN"):
+            await sh.rm("MAP.BIN")
+            reads = tractor.count("read")
+            while tractor.count("read") < reads + 2:
+                await trio.sleep(0.01)
+        await sh.deliver()
+    assert "MAP.BIN" not in tractor.stick.tree()

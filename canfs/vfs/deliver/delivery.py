@@ -162,8 +162,7 @@ class Delivery:
         for change in changes:
             change.error = error
         for each in failed.nodes:
-            if each.fate and each.open.orphan:
-                each.open.orphan.close()
+            if each.fate:
                 each.open.orphan = None
             each.open.edits += 1
         self._queue.drop(changes)

@@ -68,12 +68,9 @@ async def _replace_by_copy(head: Head, temporaries: Temporaries) -> None:
 
 async def _rewrite(head: Head) -> None:
     local, offset = Orphan(0, None, readable=True), 0
-    try:
-        while local.layout.size < head.size:
-            await local.write(local.layout.size, await head.read(local.layout.size))
-        await head.store.empty(head.place.path)
-        while data := await local.read(offset, head.store.chunk_size):
-            await write_fully(head.store, head.place.path, offset, data)
-            offset += len(data)
-    finally:
-        local.close()
+    while local.layout.size < head.size:
+        await local.write(local.layout.size, await head.read(local.layout.size))
+    await head.store.empty(head.place.path)
+    while data := await local.read(offset, head.store.chunk_size):
+        await write_fully(head.store, head.place.path, offset, data)
+        offset += len(data)

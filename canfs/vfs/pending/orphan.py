@@ -4,8 +4,9 @@ import os
 import pathlib
 import tempfile
 import time
+import weakref
 from dataclasses import replace
-from typing import IO
+from functools import cached_property
 
 from canfs import disk, durable
 from canfs.vfs.metadata import Metadata, Stat
@@ -21,7 +22,6 @@ class Orphan:
         """How it looked as it lost its name, and what has been set on it since."""
         self._folder = folder
         self._readable = readable
-        self._file: IO[bytes] | None = None
 
     def stat(self) -> Stat:
         return replace(self.last_seen, size=self.layout.size)
@@ -30,12 +30,11 @@ class Orphan:
         self.last_seen |= Metadata(mtime_ns=time.time_ns())
 
     async def read(self, offset: int, size: int) -> bytes:
-        assert self._file
-        return await disk.run_blocking(os.pread, self._file.fileno(), size, offset)
+        return await disk.run_blocking(os.pread, self._descriptor, size, offset)
 
     async def write(self, offset: int, data: bytes) -> None:
         if self._readable:
-            await disk.run_blocking(self._write, offset, data)
+            await disk.run_blocking(durable.write_all, self._descriptor, data, offset)
             self.layout.put(offset, len(data), None, offset)
         else:
             self.layout.resize(max(self.layout.size, offset + len(data)))
@@ -43,18 +42,23 @@ class Orphan:
     def underlay(self, offset: int, data: bytes) -> None:
         """Keep bytes of the store's file, wherever none have been written over them."""
         at = offset
-        while at < min(offset + len(data), self.layout.base):
+        while self._readable and at < min(offset + len(data), self.layout.base):
             piece, end = self.layout.at(at)
             if piece is None:
                 part = data[at - offset : end - offset]
-                self._write(at, part)
+                durable.write_all(self._descriptor, part, at)
                 self.layout.put(at, len(part), None, at)
             at = end
 
-    def close(self) -> None:
-        if self._file:
-            self._file.close()
+    def discard(self) -> None:
+        """Nobody will read it again."""
+        self._readable = False
+        if self.layout.pieces:
+            os.ftruncate(self._descriptor, 0)
 
-    def _write(self, offset: int, data: bytes) -> None:
-        self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        durable.write_all(self._file.fileno(), data, offset)
+    @cached_property
+    def _descriptor(self) -> int:
+        """Open for as long as this object lives, since a thread may still be using it."""
+        file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file.fileno()

@@ -103,7 +103,7 @@ class Tree:
         if not (self._queue.durable or opening.writers):
             self._queue.hurry(node)
         if not opening.handles and opening.orphan:
-            opening.orphan.close()
+            opening.orphan.discard()
             if not node.fate and (parked := self.medium.place(node.store_path)):
                 self.delivery.temporaries.discard(parked.path)
         self._overlay.release(node)
@@ -250,7 +250,6 @@ class Tree:
                 orphan.layout.resize(layout.size)
                 orphan.last_seen = self.view.describe(node)
                 return orphan
-            orphan.close()
         return None
 
     # Renaming
