@@ -235,9 +235,10 @@ class Filesystem(Namespace):
     async def deliver_here(self) -> None:
         """Send what waits for other media to those that are there now."""
         for medium in self._held():
-            current = await self._volumes.find(medium.slot)
+            slot = medium.slot if self._only is None else self._only
+            current = await self._volumes.find(slot)
             await self._drain(current, current.queue.hurry())
-            await self._volumes.readdress(medium)
+            await self._volumes.readdress(medium, slot)
 
     async def take_out(self, folder: pathlib.Path) -> None:
         """Make plain files, in a new or empty folder, of what waits for other media."""

@@ -22,3 +22,8 @@ class Options:
     spool_limit: int | None = None
     shortcuts: bool = True
     append_only: Sequence[str] = ()
+
+    @property
+    def only_slot(self) -> str | None:
+        """The volume that is shown, empty for the primary one. None if all are."""
+        return None if self.all_volumes else self.volume or ""

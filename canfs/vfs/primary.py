@@ -29,9 +29,13 @@ async def choose_primary(
         # The first release did not note whether a volume was removable.
         unsure = None in known.values() and store.volume.identity not in known
         is_new = known.keys() <= {server} - {store.volume.identity}
+        may_stand_in = is_new and not store.traits.steady_primary
+        if may_stand_in and (used := await catalog.sticks(server)) and not await sticks(source):
+            await catalog.note_primary(used[0], removable=True)  # it has served under its name
+            needs_stick = True
         if needs_stick or unsure or any(known.values()):
             store = next(iter(await sticks(source)), None) or _refuse(store.volume)
-        elif patient and is_new and not store.traits.steady_primary:
+        elif patient and may_stand_in:
             store = await _late_stick(source, catalog, store, was_bare=bool(known)) or store
     await catalog.note_primary(store.volume.identity, removable=store.volume.removable)
     return store

@@ -19,11 +19,12 @@ from canfs.vfs.calls import AWAY, despite_breaks, unless_refused
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.catalog import Catalog, Label, Row, decode_row, encode_row
 from canfs.vfs.mirror.content import ContentCache
-from canfs.vfs.mirror.evidence import Survey, landmarks
+from canfs.vfs.mirror.evidence import Survey, Unfinished, landmarks
 from canfs.vfs.mirror.lookups import Mirror
 from canfs.vfs.mirror.records import Record
 from canfs.vfs.names import Names
 from canfs.vfs.options import Options
+from canfs.vfs.pending.changes import Change
 from canfs.vfs.pending.journalled import Address, JournalledQueue
 from canfs.vfs.pending.queue import Queue
 from canfs.vfs.pending.spool import Spool
@@ -72,17 +73,22 @@ class Volumes:
         """Take up the spool's queues."""
         queues = self._spool.queues.values() if self._spool else ()
         for queue in sorted(queues, key=lambda queue: queue.address.turn):
-            mirror = await self._remember(queue)
-            self.current[queue.address.slot] = self._add(queue.address.slot, mirror, queue)
+            medium = self._add(queue.address.slot, await self._remember(queue), queue)
+            self.current[medium.slot] = medium
+            if (slot := await self._slot_for(medium.mirror.label)) is not None:
+                self.current[slot] = medium
 
     def watch(self, slot: str) -> None:
         """Have a spool learn what is in a slot before it is asked."""
         self._watched.add(slot)
 
     def is_held(self, medium: Medium) -> bool:
-        """Whether its changes wait for it while another is in its place."""
-        current = self.current.get(medium.slot, medium)
-        return bool(medium.queue.overlay.changes) and current.mirror is not medium.mirror
+        """Whether its changes wait for it while the mount shows another."""
+        if medium.mirror.is_attached or not medium.queue.overlay.changes:
+            return False
+        is_beside = medium.slot != self._options.only_slot and self.source.online
+        is_replaced = self.current.get(medium.slot, medium).mirror is not medium.mirror
+        return is_replaced or (is_beside and medium.slot in self.why_empty)
 
     async def store(self, slot: str) -> Store:
         """What is in a slot, whichever medium that is."""
@@ -138,11 +144,13 @@ class Volumes:
         server = stores[0].volume.server
         return [name.removeprefix(server) for name in await self._catalog.sticks(server)]
 
-    async def readdress(self, medium: Medium) -> None:
-        """The user wants held changes to go to the medium that is there now."""
-        current = await self.find(medium.slot)
-        await medium.queue.begin([(change, None, 0) for change in medium.queue.overlay.begun])
-        medium.mirror = current.mirror
+    async def readdress(self, medium: Medium, slot: str) -> None:
+        """The user wants held changes to go to the medium that is in a slot now."""
+        current, begun = await self.find(slot), medium.queue.overlay.begun
+        # It may be the same stick after all, so an append still has to look for what has landed.
+        await medium.queue.begin([(change, None, 0) for change in begun if not change.appends])
+        self.current = {each: shown for each, shown in self.current.items() if shown is not medium}
+        medium.slot, medium.mirror = slot, current.mirror
         self._address(medium, turn=0)
         await medium.queue.fsync()
         medium.queue.changed.notify()
@@ -197,6 +205,18 @@ class Volumes:
         self.why_empty.pop(slot, None)
         return store
 
+    async def _slot_for(self, label: Label) -> str | None:
+        """Where this mount would show a medium. The mount before may have named it otherwise."""
+        only, name = self._options.only_slot, label.identity.rpartition("/")[2]
+        if only is None:
+            return name or None
+        is_meant = only.casefold() == name.casefold()
+        return (
+            only
+            if is_meant or (not only and label.identity in await self._catalog.primaries())
+            else None
+        )
+
     def _is_attached(self, slot: str) -> bool:
         return slot in self.current and self.current[slot].mirror.is_attached
 
@@ -217,7 +237,7 @@ class Volumes:
         namesakes = await self._namesakes(store)
         survey, interruptions = Survey(store, namesakes), store.interruptions
         await survey.start()
-        weights = [await survey.weigh(m, self._busy(m), self._moving(m)) for m in namesakes]
+        weights = [await survey.weigh(each, self._unfinished(each)) for each in namesakes]
         if store.interruptions != interruptions:
             raise Interrupted
         known = namesakes[weights.index(max(weights))] if any(weights) else None
@@ -256,17 +276,20 @@ class Volumes:
             mirror.use_names_of(store)
         return sorted(mirrors, key=lambda mirror: -mirror.label.turn)
 
-    def _busy(self, mirror: Mirror) -> list[Path]:
+    def _busy(self, mirror: Mirror, counts: Callable[[Change], bool] = bool) -> list[Path]:
         """A namesake's too: reading its half-written file would swallow the news of a loss."""
         identity = mirror.label.identity
         overlays = [m.queue.overlay for m in self.media if m.mirror.label.identity == identity]
-        paths = [path for overlay in overlays for path in overlay.busy_paths()]
+        paths = [path for overlay in overlays for path in overlay.busy_paths(counts)]
         return [mirror.locate(path).key for path in (*paths, *mirror.temporaries)]
 
-    def _moving(self, mirror: Mirror) -> list[Path]:
+    def _unfinished(self, mirror: Mirror) -> Unfinished:
+        """An append that has broken off leaves the older bytes to know a file by."""
+        busy = self._busy(mirror, lambda change: not change.appends or change.node.lock.locked())
         overlays = [medium.queue.overlay for medium in self.media if medium.mirror is mirror]
         renamed = {c.node: None for o in overlays for c in o.changes.values() if c.moves_folder}
-        return [mirror.locate(path).key for node in renamed if (path := node.store_path)]
+        moving = [mirror.locate(path).key for node in renamed if (path := node.store_path)]
+        return Unfinished(busy, moving)
 
     def _promote(self, slot: str, mirror: Mirror) -> None:
         """From here on, the slot's changes are for this mirror's medium."""
@@ -277,6 +300,7 @@ class Volumes:
             medium, before.mirror = before, mirror  # a spool binds to the first that it sees
         else:
             owners = [medium for medium in self.media if medium.mirror is mirror]
+            owners.sort(key=lambda medium: len(medium.queue.overlay.changes))
             queue = self._spool.new_queue(Address(slot)) if self._spool and not owners else Queue()
             medium = owners[-1] if owners else self._add(slot, mirror, queue)
             if before and before.queue.durable and before.queue.overlay.changes:
@@ -345,11 +369,11 @@ def _leave(mirror: Mirror) -> None:
     if not mirror.label.left:
         mirror.label.left = True
         mirror.forget_content()
-        mirror.save_label()
+        mirror.save_label(within=0)
 
 
 def _describe(mirror: Mirror) -> dict[str, object]:
-    rows = [row for place in landmarks(mirror, (), ()) for row in mirror.rows(place.key)]
+    rows = [row for place in landmarks(mirror, Unfinished()) for row in mirror.rows(place.key)]
     return {"label": asdict(mirror.label), "rows": [(row[0], encode_row(row)) for row in rows]}
 
 

@@ -53,8 +53,8 @@ class Batch:
                 await file.commit()
                 self._outcome.token = await file.known.seal()
         except BaseException as error:
-            if file.node.begun_changes():
-                file.mirror.doubt(file.place)
+            if begun := file.node.begun_changes():
+                file.mirror.doubt(file.place, only_grew=all(change.appends for change in begun))
             if isinstance(error, OSError) and not isinstance(error, (*AWAY, WritesLost)):
                 with suppress(OSError):
                     await file.commit()

@@ -25,8 +25,7 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
     """Give up `change`, and with it whatever builds on it."""
     queue, node = medium.queue, change.node
     reason = f"{'' if isinstance(error, Conflict) else 'the server refused it: '}{error.strerror}"
-    queue.paused = node
-    try:
+    with queue.pausing([node]):
         changes, path = _dependents(change, error), node.path or ("root",)
         own = await _own_file(medium, node, error)
         data = [each for each in changes if each.kind is Kind.WRITE and not each.obsolete]
@@ -57,9 +56,6 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
         for each in change.nodes:
             if not each.changes and (each.open.orphan or (own and each is node)):
                 queue.overlay.relocate(each, None)
-    finally:
-        queue.paused = None
-        queue.changed.notify()
 
 
 async def export(queue: Queue, node: Node, changes: list[Change], file: pathlib.Path) -> None:
@@ -81,7 +77,7 @@ async def take_out(medium: Medium, folder: pathlib.Path) -> None:
     queue, overlay = medium.queue, medium.queue.overlay
     changes, nodes = [*overlay.changes.values()], {c.node: None for c in overlay.changes.values()}
     lines = [f"These changes were meant for {medium.mirror.label.identity}.\n"]
-    with on_local_disk(folder, "the folder"):
+    with queue.pausing(nodes), on_local_disk(folder, "the folder"):
         durable.make_folder(folder / "files")
         for node in nodes:
             lines.append(f"{_summary(node)}\n")

@@ -85,6 +85,12 @@ class Clock:
         """Whether `stamp` is known to say nothing of when its file changed."""
         return stamp is None or stamp == self.stuck_at or any(stamp in era for era in _NEVER_SET)
 
+    def has_gone_back(self, old: Entry, new: Entry) -> bool:
+        """Whether a file is older than it was, which neither an edit nor summer time explains."""
+        if self.is_dead(old.stamp) or self.is_dead(new.stamp) or hours_apart(old, new):
+            return False
+        return (new.stamp or 0) < (old.stamp or 0)
+
     def shows_changes(self, stamp: int | None, others: Collection[int | None] = ()) -> bool:
         """Whether an edit would move `stamp`. `others` are those of other files on the medium."""
         if stamp is None or self.is_dead(stamp):

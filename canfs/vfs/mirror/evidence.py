@@ -8,9 +8,10 @@ takes depends on whether the medium was seen to leave.
 
 import itertools
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 from canfs.store import Entry, Path, Space, Store
 from canfs.vfs.calls import insist, read_fully, stat_if_there, unless_refused
@@ -25,6 +26,17 @@ SAMPLE_SIZE = 48
 _LANDMARKS = 3
 _LISTED = 24
 _FOLDERS = 4
+_VANISHED = 2
+"""With this many known names gone and none left, it is hardly the terminal that deleted them."""
+
+
+class Unfinished(NamedTuple):
+    """By key, what our own changes have to do with a medium."""
+
+    busy: Collection[Path] = ()
+    """Temporary, or half-way through a change that may have left anything."""
+    moving: Collection[Path] = ()
+    """Folders that wait for a rename."""
 
 
 class _Sign(Enum):
@@ -36,9 +48,44 @@ class _Sign(Enum):
     ALTERED = auto()
     DISGUISED = auto()
     """Altered, though its size and stamp are the same."""
+    OLDER = auto()
+    """Different in a way that no edit explains, so it is both missing and a stranger."""
     MISSING = auto()
-    """Or different in a way that no edit explains."""
     STRANGER = auto()
+
+
+class _Tally:
+    def __init__(self, signs: Iterable[_Sign]) -> None:
+        count = Counter(signs)
+        self.intact = count[_Sign.INTACT] + (0 if count[_Sign.DISGUISED] else count[_Sign.ALIKE])
+        self.longer = count[_Sign.LONGER]
+        self.altered = count[_Sign.ALTERED] + count[_Sign.DISGUISED]
+        self.missing = count[_Sign.MISSING] + count[_Sign.OLDER]
+        self.strangers = count[_Sign.STRANGER] + count[_Sign.OLDER]
+
+    @property
+    def changed(self) -> int:
+        return self.longer + self.altered + self.missing
+
+    def is_convincing(self, *, left: bool) -> bool:
+        """A medium that was seen to leave must show that it is back."""
+        if left and self.intact:
+            return self.intact > self.changed or not (self.strangers or self.missing)
+        if left:
+            return not (self.changed or self.strangers)
+        if self.intact:
+            return self.intact >= self.missing or not self.strangers
+        if self.strangers:
+            return not (self.missing or self.altered)
+        return bool(self.longer or self.altered) or self.missing < _VANISHED
+
+    def is_beyond_doubt(self, *, left: bool) -> bool:
+        may_be_edited = self.intact and not left
+        return not (self.missing or self.strangers or (self.changed and not may_be_edited))
+
+    def vouches(self, *, left: bool) -> bool:
+        """For a folder, by what is in it."""
+        return self.intact >= max(1, self.missing) and not (left and self.changed)
 
 
 class Survey:
@@ -54,46 +101,19 @@ class Survey:
         self._budget = 0
         self._shifts: dict[Mirror, int] = {}
 
-    async def weigh(self, mirror: Mirror, busy: Collection[Path], moving: Collection[Path]) -> int:
-        """0 if this is not the mirror's medium. Otherwise, more for more evidence.
-
-        Keys in `busy` are temporary, or half-way through a change of ours.
-        Folders in `moving` wait for a rename.
-        """
+    async def weigh(self, mirror: Mirror, ours: Unfinished) -> int:
+        """0 if this is not the mirror's medium. Otherwise, more for more evidence."""
         label = mirror.label
         if label.total and self._space.total and label.total != self._space.total:
             return 0
-        self._budget = 2 * _LANDMARKS
-        for place in landmarks(mirror, busy, moving):
-            await self._look(place)
-        found = self._found(mirror)
-        seen = {
-            key: (record, record.entry, new)
-            for key, new in found.items()
-            if (record := mirror.record(key)) and record.entry and _is_still(mirror, key, busy)
-        }
-        self._shifts[mirror] = shift = await self._shift(mirror, seen)
-        signs: dict[Path, _Sign] = {}
-        for key, (record, old, new) in seen.items():
-            if new and new.stamp:
-                new = replace(new, stamp=new.stamp - shift)
-            if sign := await self._compare(mirror, key, record, old, new):
-                signs[key] = sign
-        for key, new in found.items():
-            unexpected = new and key not in seen and mirror.folder(key[:-1]).listed
-            if unexpected and _is_still(mirror, key, busy):
-                signs[key] = _Sign.STRANGER
-        count = Counter(signs.values())
-        count[_Sign.INTACT] += 0 if count[_Sign.DISGUISED] else count[_Sign.ALIKE]
-        count[_Sign.ALTERED] += count[_Sign.DISGUISED]
-        upset = any(
-            sign not in (_Sign.INTACT, _Sign.ALIKE, _Sign.STRANGER) and is_within(key, folder)
-            for key, sign in signs.items()
-            for folder in moving
-        )
-        if upset and (label.left or not count[_Sign.INTACT]):
-            return 0  # nothing else would keep the rename off another stick's folder
-        return _is_convincing(count, label.left) * (1 + count[_Sign.INTACT])
+        signs = await self._signs(mirror, ours)
+        whole = _Tally(signs.values())
+        # Sticks often share a few files, and nothing else keeps a rename off another's folder.
+        for folder in () if whole.is_beyond_doubt(left=label.left) else ours.moving:
+            inside = _Tally(sign for key, sign in signs.items() if is_within(key, folder))
+            if _is_still(mirror, folder, ours.busy) and not inside.vouches(left=label.left):
+                return 0
+        return whole.is_convincing(left=label.left) * (1 + whole.intact)
 
     async def start(self) -> None:
         with unless_refused():
@@ -115,16 +135,15 @@ class Survey:
                 mirror.sample(key, None)
 
     async def explore(self, mirror: Mirror, busy: Collection[Path]) -> None:
-        """Find enough files, and samples of them, to know the medium by."""
-        folders, listed = [ROOT], 0
-        while folders and len(landmarks(mirror, busy, ())) < _LANDMARKS and listed < _FOLDERS:
-            place, listed = folders.pop(0), listed + 1
-            if not mirror.folder(place.key).listed:
+        """Learn enough folders, files and samples to know the medium by."""
+        folders = [ROOT]
+        for place in itertools.islice(folders, _FOLDERS):
+            if not (mirror.folder(place.key).listed or mirror.folder(place.key).likely_size):
                 await mirror.glance(place, _LISTED)
             records = mirror.folder(place.key).records
             inner = [name for name, r in records.items() if r.entry and r.entry.is_dir]
             folders += [mirror.place((*place.key, name)) for name in inner]
-        for place in landmarks(mirror, busy, ()):
+        for place in landmarks(mirror, Unfinished(busy)):
             record = mirror.record(place.key)
             if record and (entry := record.entry) and entry.size and not record.sample:
                 offset = max(0, entry.size - SAMPLE_SIZE) // 2  # headers are too much alike
@@ -132,6 +151,30 @@ class Survey:
                 mirror.check()
                 if data and record.entry is entry:
                     mirror.sample(place.key, Sample(offset, data[: entry.size - offset]))
+
+    async def _signs(self, mirror: Mirror, ours: Unfinished) -> dict[Path, _Sign]:
+        for folder in ours.moving:
+            await self._list(mirror.place(folder))
+        for place in landmarks(mirror, ours):
+            await self._look(place)
+        found = {
+            k: new for k, new in self._found(mirror).items() if _is_still(mirror, k, ours.busy)
+        }
+        seen = {
+            key: (record, record.entry, new)
+            for key, new in found.items()
+            if (record := mirror.record(key)) and record.entry
+        }
+        unseen = (key for key, new in found.items() if new and key not in seen)
+        signs = {key: _Sign.STRANGER for key in unseen if mirror.folder(key[:-1]).listed}
+        self._budget = 2 * _LANDMARKS
+        self._shifts[mirror] = shift = await self._shift(mirror, seen)
+        for key, (record, old, new) in seen.items():
+            if new and new.stamp:
+                new = replace(new, stamp=new.stamp - shift)
+            if sign := await self._compare(mirror, key, record, old, new):
+                signs[key] = sign
+        return signs
 
     async def _list(self, folder: Place) -> list[Entry] | None:
         if folder.key not in self._listings and len(self._listings) < _FOLDERS:
@@ -182,19 +225,19 @@ class Survey:
         stamped = record.is_settled and not mirror.clock.is_dead(old.stamp)
         # Whole hours may be summer time, where too few files were seen to tell.
         restamped = stamped and new.stamp != old.stamp and not hours_apart(old, new)
+        is_older = record.is_settled and mirror.clock.has_gone_back(old, new)
+        altered = _Sign.OLDER if is_older else _Sign.ALTERED
         if new.size < old.size or (new.size == old.size and restamped):
-            earlier = restamped and not mirror.clock.is_dead(new.stamp)
-            earlier = earlier and (new.stamp or 0) < (old.stamp or 0)
-            return _Sign.MISSING if earlier else _Sign.ALTERED
+            return altered
         if record.sample and self._budget:
             self._budget -= 1
             agrees = await self._has(mirror, key, record.sample)
             if agrees is False:
-                return _Sign.DISGUISED if stamped and new.size == old.size else _Sign.ALTERED
+                return _Sign.DISGUISED if stamped and new.size == old.size else altered
             if agrees:
                 return _Sign.INTACT
         if new.size > old.size:
-            return _Sign.LONGER
+            return _Sign.OLDER if is_older else _Sign.LONGER
         return _Sign.ALIKE if new.size and stamped else None
 
     async def _has(self, mirror: Mirror, key: Path, sample: Sample) -> bool | None:
@@ -218,32 +261,22 @@ class Survey:
         return None
 
 
-def _is_convincing(count: Counter[_Sign], left: bool) -> bool:
-    intact, missing, strangers = count[_Sign.INTACT], count[_Sign.MISSING], count[_Sign.STRANGER]
-    against = missing + count[_Sign.ALTERED]
-    if not left:
-        return not strangers or (intact >= missing if intact else not against)
-    against += count[_Sign.LONGER]
-    if intact:
-        return intact > against or not (strangers or missing)
-    return not (against or strangers)
-
-
-def landmarks(mirror: Mirror, busy: Collection[Path], moving: Collection[Path]) -> list[Place]:
+def landmarks(mirror: Mirror, ours: Unfinished) -> list[Place]:
     """Files to look for: in each moving folder, and anywhere. Those with a sample come first."""
     places = [mirror.suspect] if mirror.suspect else []
-    for top in ((), *itertools.islice(moving, _FOLDERS)):
+    for top in ((), *itertools.islice(ours.moving, _FOLDERS)):
         files = [
             (not record.sample, not entry.size, len(key), key)
             for key, record, entry in itertools.islice(mirror.walk(top), 2000)
             if not entry.is_dir
         ]
-        still = (mirror.place(key) for *_, key in sorted(files) if _is_still(mirror, key, busy))
-        places += itertools.islice(still, _LANDMARKS)
+        still = (key for *_, key in sorted(files) if _is_still(mirror, key, ours.busy))
+        places += map(mirror.place, itertools.islice(still, _LANDMARKS))
     return places
 
 
 def _is_still(mirror: Mirror, key: Path, busy: Collection[Path]) -> bool:
     record = mirror.record(key)
     ours = any(is_within(key, each) for each in busy)
-    return not (ours or mirror.is_changing(key) or (record and (record.in_doubt or record.folded)))
+    is_vague = record and (record.folded or (record.in_doubt and not record.sample))
+    return not (ours or is_vague or mirror.is_changing(key))

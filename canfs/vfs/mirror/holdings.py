@@ -232,10 +232,11 @@ class Holdings(Index):
             for record in filter(None, (self.record(place.key) for place in places)):
                 record.order = next(self.order)
 
-    def doubt(self, place: Place) -> None:
+    def doubt(self, place: Place, *, only_grew: bool = False) -> None:
         """Writing failed half-way, so the file is not what was kept for it would suggest."""
         record = self.record(place.key) or self._put(place, Record(None))
-        record.in_doubt, record.span, record.cached, record.sample = True, None, None, None
+        record.in_doubt, record.span, record.cached = True, None, None
+        record.sample = record.sample if only_grew else None
         record.order = next(self.order)
         self.unsettled.pop(place.key, None)
         self.expire(place.key)

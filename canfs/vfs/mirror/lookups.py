@@ -38,7 +38,7 @@ class Mirror(Holdings):
         self.temporaries: dict[Path, Path | None] = {}
         """Our temporary files on the medium, each with the file that it is about to replace."""
         self.suspect: Place | None = None
-        """A file whose stamp has moved by whole hours, which only a survey can explain."""
+        """A file whose stamp has gone back or moved by whole hours, which a survey must explain."""
         self.last_store: Store | None = None
         self.delivering = trio.Lock()
         self._source = source
@@ -248,8 +248,10 @@ class Mirror(Holdings):
         for entry in entries if trio.current_time() - self._attached_at > FRESH else ():
             child = self.locate((entry.name,), folder)
             record = self.record(child.key)
-            settled = record and not (record.span or record.unstamped or entry.is_dir)
-            if settled and record and record.entry and hours_apart(record.entry, entry):
+            if not (record and record.entry and record.is_settled) or entry.is_dir:
+                continue
+            is_swapped = self.label.removable and self.clock.has_gone_back(record.entry, entry)
+            if is_swapped or hours_apart(record.entry, entry):
                 self.suspect = child
                 self.detach()
         self.check()

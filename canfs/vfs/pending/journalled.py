@@ -57,7 +57,7 @@ class JournalledQueue(Queue):
         await self._room.require(size, frees_space=frees_space)
 
     async def room(self, node: Node, wanted: int) -> int:
-        await self.changed.until(lambda: self.paused is not node)
+        await self.changed.until(lambda: node not in self._paused)
         return wanted
 
     def take_back(self, node: Node, count: int) -> None:

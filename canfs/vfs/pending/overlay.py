@@ -78,10 +78,11 @@ class Overlay:
     def stored_in(self, folder: Node) -> list[Node]:
         return [node for node in self.nodes.values() if node.is_stored_in(folder)]
 
-    def busy_paths(self) -> list[Path]:
-        """Those that a change of ours may have half altered."""
-        targets = [store_path(change.target) for change in self.begun if change.target]
-        return [*filter(None, targets + [change.node.store_path for change in self.begun])]
+    def busy_paths(self, counts: Callable[[Change], bool] = bool) -> list[Path]:
+        """Those that a change of ours, if it `counts`, may have half altered."""
+        begun = [*filter(counts, self.begun)]
+        targets = [store_path(change.target) for change in begun if change.target]
+        return [*filter(None, targets + [change.node.store_path for change in begun])]
 
     def is_moving_folder(self) -> bool:
         return any(change.moves_folder for change in self.begun)

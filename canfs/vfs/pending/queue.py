@@ -3,7 +3,8 @@
 import math
 import pathlib
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 import trio
 
@@ -34,8 +35,7 @@ class Queue:
         self.serial = 0
         """Of the latest change."""
         self.message_size = WHOLE_WRITE
-        self.paused: Node | None = None
-        """Takes no data just now."""
+        self._paused: list[Node] = []
         self._wanted: dict[Node | None, int] = {}
 
     # For programs
@@ -126,6 +126,17 @@ class Queue:
     def fit(self, message_size: int) -> None:
         """Cut data from here on to what the store now takes at once."""
         self.message_size = message_size
+
+    @contextmanager
+    def pausing(self, nodes: Collection[Node]) -> Iterator[None]:
+        """Inside, a spool takes no data for these, so that their changes stay as they are."""
+        self._paused += nodes
+        try:
+            yield
+        finally:
+            for node in nodes:
+                self._paused.remove(node)
+            self.changed.notify()
 
     def is_wanted(self, change: Change) -> bool:
         return change.serial <= max(self._wanted.get(each, 0) for each in (None, change.node))

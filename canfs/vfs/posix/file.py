@@ -94,7 +94,6 @@ class OpenFile:
         self._require(True, size)
         if size > MAX_FILE_SIZE:
             raise os_error(errno.EFBIG, self._node.path)
-        await self._follow_name()
         node, queue = self._node, self._queue
         async with node.open.writing:
             await self._refresh(fresh=size not in (0, self._size))

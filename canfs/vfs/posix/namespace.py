@@ -40,7 +40,7 @@ class Namespace:
         self._volumes = volumes
         self._trees = trees
         self._nursery = nursery
-        self._only = None if options.all_volumes else options.volume or ""
+        self._only = options.only_slot
         self._names = {slot.casefold(): slot for slot in volumes.current if slot}
         self._present: list[str] = []
         self._asked_at = -math.inf
