@@ -159,13 +159,20 @@ class _Download:
                 local.make_folder(folder, path[-1])
 
     async def _file(self, seen: Sighting, path: Path, tally: Tally, *, may_skip: bool) -> None:
-        self._choices.targets.claim(os.path.join(self._top, *path), join(seen.path))
-        old = None
+        target, targets, old = os.path.join(self._top, *path), self._choices.targets, None
+
+        def claim(found: os.stat_result) -> None:
+            """On a local disk that ignores case, two names may lead to one file."""
+            targets.claim((target.casefold(), found.st_ino), join(seen.path))
+
+        targets.claim(target, join(seen.path))
         with suppress(FileNotFoundError), local.parent_of(self._top, path) as folder:
             old = os.lstat(path[-1], dir_fd=folder)
             if not stat.S_ISREG(old.st_mode):
                 reason = "is not a plain file, so it is left alone; copy elsewhere"
                 raise OSError(errno.EEXIST, reason)
+        if old:
+            claim(old)
         skips = may_skip and seen.stamp_tells and not self._choices.force
         if skips and old and transfers.looks_current(old, seen.entry):
             return
@@ -173,6 +180,7 @@ class _Download:
         if not self._choices.dry_run:
             with local.parent_of(self._top, path) as folder:
                 await self._fetch(seen, path, folder, tally)
+                claim(os.lstat(path[-1], dir_fd=folder))
 
     async def _fetch(self, seen: Sighting, path: Path, folder: int, tally: Tally) -> None:
         parts, began, old = _Parts(self._journal, join(path), folder), time.time(), None

@@ -28,7 +28,7 @@ from canfs.library.connection import (
 from canfs.library.file import File
 from canfs.library.journal import Journal
 from canfs.library.paths import join, naming, split
-from canfs.library.transfers import Choices, Failures, Observer, Tally
+from canfs.library.transfers import Choices, Failures, Observer, Tally, Targets
 from canfs.store import MAX_FILE_SIZE, Path, os_error, temporary_beside
 
 _BLOCK = 2**16
@@ -130,17 +130,15 @@ class _Upload:
         self._observer.planned(sum(item.size for item in plan))
         store = await store_of(self._connection)
         made = {top.remote[:-1]}
-        taken: dict[Path, str] = {}
+        folders = Targets()  # those of two sources merge, as with cp
         for item in plan:
             tally = Tally(self._observer, item.size)
             if item.remote[:-1] in made:
                 with self._failures.tolerated():
                     with naming(item.remote):
                         target = tuple(map(store.key, item.remote))
-                    if (first := taken.setdefault(target, item.local)) != item.local:
-                        reason = f"has the same name as {first} on this volume; rename one"
-                        raise OSError(errno.EEXIST, reason, item.local)
                     if stat.S_ISDIR(item.status.st_mode):
+                        folders.claim(target, item.local)
                         if not self._choices.dry_run:
                             await self._connection.mkdir(join(item.remote), parents=True)
                         made.add(item.remote)

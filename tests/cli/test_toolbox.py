@@ -86,6 +86,29 @@ def test_no_source_replaces_the_copy_of_another(canfs, usb, tmp_path):
     assert canfs("get d/b.txt d/. .")[0] == canfs("put usb/d/b.txt usb/d/. /e")[0] == 0
 
 
+@pytest.mark.parametrize("runs", [1, 2])
+def test_get_keeps_no_twin_in_anothers_place_on_a_disk_that_ignores_case(
+    canfs, tmp_path, monkeypatch, runs
+):
+    def terminal():
+        twins = Terminal("case-sensitive")
+        for name, data in (("A.TXT", b"upper"), ("a.txt", b"lower")):
+            twins.stick.put(name, data, stamp=LONG_AGO)
+        return twins
+
+    def replace_under_both_names(source, target, *, src_dir_fd, dst_dir_fd):
+        os.rename(source, target, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd)
+        (tmp_path / "here" / target.swapcase()).unlink(missing_ok=True)
+        (tmp_path / "here" / target.swapcase()).hardlink_to(tmp_path / "here" / target)
+
+    assert canfs("get /. apart", terminal)[0] == canfs("get /. apart", terminal)[0] == 0
+    monkeypatch.setattr(os, "replace", replace_under_both_names)
+    for _ in range(runs):
+        code, _, error = canfs("get /. here", terminal)
+    assert (code, "a.txt: would replace the copy of " in error) == (1, True)
+    assert (tmp_path / "here/A.TXT").read_bytes() == b"upper"
+
+
 def test_a_dash_is_standard_output_and_input(canfs, usb, monkeypatch):
     assert canfs("get a.txt d/b.txt -") == (0, "a.txtd/b.txt", "")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"piped")))
