@@ -342,3 +342,22 @@ async def test_a_reader_may_leave_while_its_deleted_file_is_saved_for_it(autojum
                 await trio.sleep(0.01)
         await sh.deliver()
     assert "MAP.BIN" not in tractor.stick.tree()
+
+
+async def test_a_row_that_did_not_fit_stays_whole_behind_the_terminals_line(autojump_clock, farm):
+    """Its start arrives, the rest is refused again and again, and then the terminal appends."""
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": b"header\n"}))
+
+    def take_only_the_start(request):
+        if request.command == "write" and tractor.stick.get("LOG.CSV") == b"header\n":
+            tractor.append("LOG.CSV", b"our")
+        return FULL if request.command == "write" and request.data[3] > 1 else 0
+
+    async with farm.mount(spool=True) as sh:
+        tractor.before = take_only_the_start
+        await sh.append("LOG.CSV", b"our row\n")
+        await trio.sleep(100)
+        tractor.append("LOG.CSV", b"theirs\n")
+        tractor.before = None
+        await sh.settle(within=100)
+    assert tractor.stick.get("LOG.CSV") == b"header\nourtheirs\nour row\n"

@@ -7,17 +7,22 @@ from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.pending.changes import Change
 
 
-async def send(file: Writer, group: list[Change]) -> tuple[int, bytes]:
-    """Append what has not landed of these changes. Returns where it went, and what it was."""
+async def send(file: Writer, group: list[Change], torn: int = 0) -> tuple[int, bytes]:
+    """Append what has not landed of these changes. Returns where it went, and what it was.
+
+    The file ends with the first `torn` bytes of it, which count only if nothing comes between.
+    """
     records = [record for change in group for record in _unsent(file, change)]
-    start = None
-    while start != file.end:  # it may move while the marks are being synced
-        start = file.end
+    while True:
+        start = file.end - torn
         places = accumulate((change.length - change.landed for change in group), initial=start)
         await file.queue.begin([(c, at, c.landed) for c, at in zip(group, places, strict=False)])
         if file.queue.durable:
-            await file.open(create=True)
-    data, done = b"".join(records), 0
+            await file.open(create=True)  # the end may move while the marks are being synced
+        if start + torn == file.end:
+            break
+        torn = 0
+    data, done = b"".join(records), torn
     while done < len(data):
         # Whole records, so that the terminal's next line does not land within one.
         limit = done + min(file.store.chunk_size, file.store.write_size)
@@ -41,8 +46,9 @@ async def resume(file: Writer, change: Change) -> None:
         # Nothing that was sent after this can have arrived.
         later = [each for each in file.node.begun_changes() if each.serial > change.serial]
         marks = [(each, None, each.landed) for each in later if each.appends and not each.obsolete]
-        await file.queue.begin([(change, file.end, change.landed + landed), *marks])
-        await send(file, [change])
+        torn = landed - _last_boundary(records, landed)
+        await file.queue.begin([(change, file.end - torn, change.landed + landed - torn), *marks])
+        await send(file, [change], torn)
 
 
 def count_landed(records: list[bytes], found: bytes) -> int:
