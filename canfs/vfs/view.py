@@ -144,12 +144,7 @@ class View:
     def space(self) -> Space:
         """The last known, less what is pending."""
         label = self._medium.mirror.label
-        growth = sum(
-            (node.size if node.linked else 0) - (node.stored_size if node.stored else 0)
-            for node in self._overlay.nodes.values()
-            if node.changes or node.fate
-        )
-        return Space(label.total, max(0, min(label.total, label.free - growth)))
+        return Space(label.total, max(0, min(label.total, label.free - self._overlay.growth)))
 
     async def consult(self, ask: Callable[[], Awaitable[object]], *, hasty: bool = False) -> bool:
         """Says whether the store answered. Only a spool makes do with memory if it does not."""

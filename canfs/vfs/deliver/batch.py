@@ -23,6 +23,7 @@ CHECKPOINT_BY = 4.5
 CHECKPOINT_BYTES = 2**20
 SHORTEST_INTERVAL = 1.5
 """Seconds of sending between checkpoints. More of them would only make a late backlog later."""
+_LOOK_AHEAD = 2000
 
 
 class Batch:
@@ -58,6 +59,7 @@ class Batch:
             if isinstance(error, OSError) and not isinstance(error, (*AWAY, WritesLost)):
                 with suppress(OSError):
                     await file.commit()
+                    await expectations.note_refusal(file)
             raise
         following = next(self._upcoming(), None)
         await self._outcome.record(more_follows=bool(following and following.kind is Kind.WRITE))
@@ -65,10 +67,12 @@ class Batch:
     # What comes next
 
     def _upcoming(self) -> Iterator[Change]:
-        """In a spool, another node's change ends the batch."""
-        queue = self._queue
-        changes = queue.overlay.changes.values() if queue.durable else self._node.changes
-        return itertools.dropwhile(lambda change: change.serial <= self._last, changes)
+        """A spool's batch may pass another file's writes. Any other change of another ends it."""
+        node, queue = self._node, self._queue
+        changes = queue.overlay.changes.values() if queue.durable else node.changes
+        later = itertools.dropwhile(lambda change: change.serial <= self._last, changes)
+        near = itertools.islice(later, _LOOK_AHEAD)
+        return (change for change in near if change.node is node or change.kind is not Kind.WRITE)
 
     def _joins(self, change: Change) -> bool:
         is_content = change.node is self._node and change.kind in CONTENT

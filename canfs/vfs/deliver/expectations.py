@@ -51,6 +51,14 @@ async def check(file: Writer) -> None:
             raise changed_on_server()
 
 
+async def note_refusal(file: Writer) -> None:
+    """An append that was refused may still have moved the stamp, which is no edit."""
+    node = file.node
+    only_appended = all(change.appends for change in node.begun_changes())
+    if node.entry and only_appended and file.entry and is_expected(file.entry, node.entry):
+        file.queue.overlay.set_version(node, await file.mirror.with_stamp(file.place, node.entry))
+
+
 async def check_created(file: Writer, creation: Change, *, resumed: bool) -> None:
     """Make sure that the file that has just been opened is the new one that was meant."""
     found = Entry(file.place.path[-1], is_dir=False, size=file.end)
@@ -68,7 +76,9 @@ async def _defer_to_existing(file: Writer, creation: Change, found: Entry) -> No
     """The name was only assumed to be free. The store's file stays, and appends follow it."""
     node = file.node
     head = [change for change in node.changes if change.overwrites]
-    layout, is_log = lay_out(0, head), any(change.appends for change in node.changes)
+    layout = lay_out(0, head)
+    is_draft = creation.exclusive and any(change.victim for change in node.changes)
+    is_log = any(change.appends for change in node.changes) and not is_draft
     # Such as the header that a logger writes when it finds no log.
     is_there = layout.size <= min(found.size, _LONGEST_HEADER)
     is_there &= is_log or layout.size == found.size or not (head or creation.exclusive)

@@ -146,7 +146,7 @@ class Holdings(Index):
             known.likely_size, was_listed = len(entries), known.listed
             known.mark_listed()
             if not was_listed:
-                self._save(folder.key, LATER)
+                self._save(folder.key)
 
     def recollect(self, place: Place, entry: Entry | None) -> None:
         """Take in what a change of ours left, if a crash kept that from being saved."""

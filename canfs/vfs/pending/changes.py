@@ -103,6 +103,10 @@ class Change:
     def continues(self, write: "Change") -> bool:
         return self.kind is Kind.WRITE and self.offset == write.end
 
+    def covers(self, write: "Change") -> bool:
+        """For two writes with offsets."""
+        return (self.offset or 0) <= (write.offset or 0) and (write.end or 0) <= (self.end or 0)
+
     def size_after(self, size: int) -> int:
         if self.offset is None:
             return size + self.length
@@ -160,6 +164,8 @@ class Node:
     metadata: Metadata = NOTHING
     ctime_ns: int | None = None
     size: int = 0
+    growth: int = 0
+    """Its share of the overlay's."""
     changes: deque[Change] = field(default_factory=deque)
     fate: Change | None = None
     """The pending change that removes or replaces it."""

@@ -6,6 +6,7 @@ import pathlib
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -13,11 +14,14 @@ import trio
 
 from canfs import disk, durable
 from canfs.vfs.errors import on_local_disk
+from canfs.vfs.pending.changes import Extent
 
 SEGMENT_SIZE = 256 * 1024
+MARK = "synced"
 _MAGIC = b"\xc5\x9a"
 _SEAL = struct.Struct("<2sI")
 _HEADER = struct.Struct("<BQQQI")
+_MARK = struct.Struct("<QQ")
 OVERHEAD = _SEAL.size + _HEADER.size
 
 
@@ -50,6 +54,9 @@ class Journal:
     def __init__(self, folder: pathlib.Path) -> None:
         self.folder = folder
         self.serial = 0
+        mark = durable.read_sealed(folder / MARK)
+        self.mark: tuple[int, int] = _MARK.unpack(mark) if mark else (0, 0)
+        """The serials of a record, and of a PROGRESS record, that an earlier run had synced."""
         paths = sorted(folder.glob("[0-9]" * 16 + ".journal"))
         self.sizes = {int(path.stem): path.stat().st_size for path in paths}
         self.segment: int | None = None
@@ -71,9 +78,9 @@ class Journal:
     def path(self, segment: int) -> pathlib.Path:
         return self.folder / f"{segment:016}.journal"
 
-    def scan(self, after: int = 0) -> Iterator[Record]:
+    def scan(self, after: int = -1) -> Iterator[Record]:
         """Every sound record of the segments that start after a serial. Damage shows as a gap."""
-        for segment, size in [*self.sizes.items()]:
+        for segment, size in sorted(self.sizes.items()):
             if segment > after:
                 yield from self.read(segment, 0, size)
 
@@ -93,25 +100,37 @@ class Journal:
         assert self.segment is not None
         segment, start, serial = self.segment, self.sizes[self.segment], self.serial + 1
         progress = serial if tag is Tag.PROGRESS else self._progress
-        sealed = _HEADER.pack(tag, serial, progress, self._synced, len(body)) + body
-        packed = _SEAL.pack(_MAGIC, _checksum(segment, start, sealed)) + sealed
+        end = start + OVERHEAD + len(body)
+        record = Record(tag, serial, progress, self._synced, body, segment, start, end)
         with on_local_disk(self.folder):
-            durable.write_all(self._descriptor, packed, start)
+            durable.write_all(self._descriptor, _pack(record, segment, start), start)
         self._unsynced.add(self.path(segment))
         self.dirty_since = min(self.dirty_since, trio.current_time())
-        self.serial, self._progress, self.sizes[segment] = serial, progress, start + len(packed)
-        return Record(
-            tag, serial, progress, self._synced, body, segment, start, start + len(packed)
-        )
+        self.serial, self._progress, self.sizes[segment] = serial, progress, end
+        return record
+
+    def copy(self, runs: Iterable[Iterable[Record]], segment: int) -> list[Extent]:
+        """Make a segment of these records, and say where each run of them now lies."""
+        content, extents = bytearray(), []
+        for run in runs:
+            start = len(content)
+            for record in run:
+                content += _pack(record, segment, len(content))
+            extents.append(Extent(segment, start, len(content)))
+        self.sizes[segment] = len(content)
+        with on_local_disk(self.folder):
+            durable.patch(self.path(segment), bytes(content), size=0, sync=False)
+        self._unsynced |= {self.folder, self.path(segment)}
+        return extents
 
     async def sync(self) -> None:
         async with self._syncing:
-            paths, serial = self._unsynced, self.serial
+            paths, serial, progress = self._unsynced, self.serial, self._progress
             self._unsynced, self.dirty_since = set(), math.inf
             try:
                 if paths and not self._failure:
                     with trio.CancelScope(shield=True), on_local_disk(self.folder):
-                        await disk.run_blocking(durable.sync, *sorted(paths, reverse=True))
+                        await disk.run_blocking(self._sync, paths, _MARK.pack(serial, progress))
             except OSError as error:
                 # Linux reports a failed write-back once, and a second try would pass.
                 self._failure = error
@@ -133,6 +152,12 @@ class Journal:
             os.close(self._descriptor)
             self.segment = None
 
+    def _sync(self, paths: set[pathlib.Path], mark: bytes) -> None:
+        """Only the mark shows a lost tail. A late one is still true, so it needs no sync itself."""
+        durable.sync(*sorted(paths, reverse=True))
+        with suppress(OSError):
+            durable.patch(self.folder / MARK, durable.sealed(mark), sync=False)
+
     def _start_segment(self) -> None:
         self.end_segment()
         with on_local_disk(self.folder):
@@ -141,6 +166,11 @@ class Journal:
         self.segment = self.serial + 1
         self.sizes[self.segment] = 0
         self._unsynced.add(self.folder)
+
+
+def _pack(record: Record, segment: int, offset: int) -> bytes:
+    sealed = _HEADER.pack(*record[:4], len(record.body)) + record.body
+    return _SEAL.pack(_MAGIC, _checksum(segment, offset, sealed)) + sealed
 
 
 def _checksum(segment: int, offset: int, sealed: bytes) -> int:

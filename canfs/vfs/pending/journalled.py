@@ -2,8 +2,10 @@
 
 import errno
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice, takewhile
 from typing import Any
 
 import trio
@@ -18,6 +20,7 @@ from canfs.vfs.pending.room import Room
 
 CHANGE_SIZE = 16 * 1024
 """The most data in a change: a second or two of wire."""
+_LOOK_BACK = 64
 
 
 @dataclass(slots=True)
@@ -60,6 +63,21 @@ class JournalledQueue(Queue):
         await self.changed.until(lambda: node not in self._paused)
         return wanted
 
+    def write(self, node: Node, offset: int | None, data: bytes) -> None:
+        """What this covers of the file's latest writes, as a database's pages, is never sent."""
+        is_rewrite = offset is not None and offset < node.size
+        super().write(node, offset, data)
+        if is_rewrite:
+            latest, *earlier = islice(reversed(node.changes), _LOOK_BACK)
+            run = takewhile(
+                lambda c: c.kind is Kind.WRITE and c.overwrites and c.begun is None, earlier
+            )
+            if covered := [*filter(latest.covers, run)]:
+                layout = node.layout
+                with suppress(SpoolError):
+                    self.drop(covered)
+                node.layout = layout  # they were no longer in it
+
     def take_back(self, node: Node, count: int) -> None:
         """Nothing is ever half taken."""
 
@@ -87,13 +105,7 @@ class JournalledQueue(Queue):
 
     def records(self, change: Change) -> list[bytes]:
         if self._last_read is None or self._last_read[:2] != (change, change.length):
-            records = self._journal.read(*change.extent) if change.extent else ()
-            data = [
-                record.body[codec.DATA.size :]
-                for record in records
-                if record.tag == Tag.DATA
-                and codec.DATA.unpack_from(record.body)[0] == change.serial
-            ]
+            data = [each.body[codec.DATA.size :] for each in data_records(self._journal, change)]
             self._last_read = change, change.length, data
         return self._last_read[2]
 
@@ -170,6 +182,12 @@ class JournalledQueue(Queue):
             if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._room.free_reserve():
                 raise
             self._note(*event, tag=tag)
+
+
+def data_records(journal: Journal, change: Change) -> Iterator[Record]:
+    for record in journal.read(*change.extent) if change.extent else ():
+        if record.tag == Tag.DATA and codec.DATA.unpack_from(record.body)[0] == change.serial:
+            yield record
 
 
 def _extend(change: Change, record: Record) -> None:

@@ -21,6 +21,8 @@ class Overlay:
         self.begun: dict[Change, None] = {}
         self.size = self.writes = 0
         """Of all pending data."""
+        self.growth = 0
+        """The room that the changes will take on the store, less what they will free."""
         self.barrier = 0
         """The serial of the latest change that later data must not overtake."""
         self.retired = self.folder_moves = 0
@@ -54,6 +56,7 @@ class Overlay:
         node.size = node.stored_size
         for change in node.changes:
             node.size = change.size_after(node.size)
+        self._weigh(node)
 
     def relocate(self, node: Node, stored: Spot | None) -> None:
         """A node without changes has no name any more, and the store has it there or nowhere."""
@@ -90,9 +93,12 @@ class Overlay:
     # Events
 
     def add(self, change: Change) -> None:
-        node, victim = change.node, change.victim
+        node, victim, retired = change.node, change.victim, self.retired
         if change.kind is Kind.TRUNCATE and not change.offset:
             self._supersede(node, change)
+        # A status file that is rewritten after each row must not cut a log into single rows.
+        if change.kind is not Kind.WRITE and retired == self.retired:
+            self.barrier = change.serial
         if victim:
             change.victim = self._doom(victim, heir=change)
         if change.kind is Kind.REMOVE:
@@ -103,8 +109,6 @@ class Overlay:
             change.pending = False
         if change.pending:
             self.enter(change)
-        if change.kind is not Kind.WRITE:
-            self.barrier = change.serial
         touched = Metadata(mtime_ns=change.time_ns)
         if change.target or change.kind is Kind.REMOVE:
             for spot in filter(None, (node.spot, change.target)):
@@ -145,6 +149,7 @@ class Overlay:
         node.size, node.ctime_ns = max(node.size, start + length), time_ns
         node.metadata = replace(node.metadata, mtime_ns=time_ns)
         self.size, self.writes = self.size + length, self.writes + 1
+        self._weigh(node)
 
     def begin(self, change: Change, begun: int | None, landed: int) -> None:
         """With None, the store turned out to be untouched."""
@@ -264,12 +269,18 @@ class Overlay:
         for node in (*nodes, *folders):
             self.release(node)
 
+    def _weigh(self, node: Node) -> None:
+        growth = (node.size if node.linked else 0) - (node.stored_size if node.stored else 0)
+        growth *= bool(node.changes or node.fate)
+        self.growth, node.growth = self.growth + growth - node.growth, growth
+
     def _is_needed(self, node: Node) -> bool:
         return bool(node is self.root or _is_in_use(node) or node.arrivals or node.residents)
 
     def _index(self, node: Node, *, release: bool = True) -> list[Node]:
         """Returns the folders that it was in before."""
         before = self._unindex(node)
+        self._weigh(node)
         arrives = node.linked and not _is_at_home(node)
         for spot, arrival in ((node.stored, False), (node.spot if arrives else None, True)):
             if spot and self.key:

@@ -29,6 +29,8 @@ DAMAGED = "the spool's journal is damaged, so this may be incomplete or partly d
 @dataclass(slots=True)
 class Recovered:
     queues: dict[int, JournalledQueue] = field(default_factory=dict)
+    saved: int = -1
+    """The snapshot's serial."""
     damaged: bool = False
     progress_lost: bool = False
     stranded: list[Record] = field(default_factory=list)
@@ -51,13 +53,15 @@ def encode_snapshot(serial: int, queues: Iterable[JournalledQueue]) -> bytes:
 
 def recover(journal: Journal, room: Room) -> Recovered:
     """Changes nothing on the disk."""
-    found = Recovered()
+    found, (synced, progress) = Recovered(), journal.mark
     if (snapshot := durable.read_sealed(journal.folder / SNAPSHOT)) is None:
         found.damaged, found.stranded = True, [*journal.scan()]
-        journal.serial = max([0, *journal.sizes, *(record.serial for record in found.stranded)])
+        journal.serial = max(
+            [synced, *journal.sizes, *(record.serial for record in found.stranded)]
+        )
         return found
     values = json.loads(snapshot)
-    journal.serial = values["serial"]
+    journal.serial = found.saved = values["serial"]
     for state in values["queues"]:
         queue = JournalledQueue(state["number"], Address(*state["address"]), journal, room)
         found.queues[queue.number], queue.serial = queue, journal.serial
@@ -68,12 +72,12 @@ def recover(journal: Journal, room: Room) -> Recovered:
         else:
             _replay(record, found, journal, room)
             journal.serial = record.serial
-    if found.stranded:
-        first_lost = journal.serial + 1
-        found.damaged = any(record.synced >= first_lost for record in found.stranded)
-        found.damaged |= found.stranded[0].start > 0
-        found.progress_lost = found.damaged and found.stranded[-1].progress >= first_lost
-        journal.serial = found.stranded[-1].serial
+    first_lost, stranded = journal.serial + 1, found.stranded
+    synced = max([synced, *(record.synced for record in stranded)])
+    progress = max([progress, *(record.progress for record in stranded)])
+    found.damaged = synced >= first_lost or any(record.start for record in stranded[:1])
+    found.progress_lost = found.damaged and progress >= first_lost
+    journal.serial = max([journal.serial, synced, *(record.serial for record in stranded)])
     return found
 
 

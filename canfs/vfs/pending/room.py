@@ -23,6 +23,10 @@ _RESERVE_STEP = 32 * 1024
 _LEAST_FREE = 2**20
 
 
+def in_journal(size: int, writes: int) -> int:
+    return size + writes * (OVERHEAD + codec.DATA.size)
+
+
 class Room:
     def __init__(self, journal: Journal, shelf: Shelf, limit: int) -> None:
         self.overlays: list[Overlay] = []
@@ -72,8 +76,10 @@ class Room:
         return True
 
     def _used(self) -> int:
-        data = sum(o.size + o.writes * (OVERHEAD + codec.DATA.size) for o in self.overlays)
-        live = data + CHANGE_COST * self.change_count
+        live = (
+            sum(in_journal(each.size, each.writes) for each in self.overlays)
+            + CHANGE_COST * self.change_count
+        )
         on_disk = sum(self._journal.sizes.values()) - 2 * SEGMENT_SIZE if live else 0
         return self._shelf.size + max(live, on_disk)
 

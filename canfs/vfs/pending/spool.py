@@ -3,10 +3,12 @@
 format       "canfs spool 2"
 snapshot     every queue as of one serial
 N.journal    the records since, and older ones that hold pending data
+synced       how far the journal is known to have reached
 reserve      room for delivery to go on when the disk is full
 set-aside/   what could not be delivered
 """
 
+import itertools
 import logging
 import pathlib
 import shutil
@@ -20,10 +22,11 @@ from canfs import disk, durable
 from canfs.vfs.errors import SpoolError, on_local_disk
 from canfs.vfs.pending import recovery
 from canfs.vfs.pending.aside import SetAside, Shelf
+from canfs.vfs.pending.changes import Change
 from canfs.vfs.pending.handover import VERSION, read_version
 from canfs.vfs.pending.journal import SEGMENT_SIZE, Journal
-from canfs.vfs.pending.journalled import Address, JournalledQueue
-from canfs.vfs.pending.room import CHANGE_COST, DEFAULT_LIMIT, Room
+from canfs.vfs.pending.journalled import Address, JournalledQueue, data_records
+from canfs.vfs.pending.room import CHANGE_COST, DEFAULT_LIMIT, Room, in_journal
 from canfs.vfs.pending.version1 import Ledger
 from canfs.vfs.pending.volatile import memory_behind
 
@@ -33,6 +36,7 @@ SYNC_WITHIN = 5.0
 WORTH_FREEING = SEGMENT_SIZE // 4
 
 _FORMAT = b"canfs spool %d\n" % VERSION
+_SPARSE = 4
 _TICK = 1.0
 
 
@@ -107,7 +111,8 @@ class Spool:
                 return
             await self.before_snapshot()
             journal.end_segment()
-            serial, spent = journal.serial, self._spent_segments()
+            self._vacate_sparse_segments()
+            serial, spent = journal.serial, [s for s, left in self._tenants().items() if not left]
             content = recovery.encode_snapshot(serial, self.queues.values())
             await journal.sync()
             try:
@@ -128,6 +133,7 @@ class Spool:
     async def _start_afresh(self, describe: Callable[[Ledger], Address]) -> None:
         """The format file comes last, so an upgrade that was cut short is done again."""
         await self.journal.delete([*self.journal.sizes])
+        self.journal.serial, _ = self.journal.mark
         for folder in sorted(self.folder.glob("volume-*")):
             ledger = Ledger(folder)
             queue = self.new_queue(describe(ledger))
@@ -139,7 +145,7 @@ class Spool:
 
     async def _recover(self) -> None:
         found = recovery.recover(self.journal, self.room)
-        self.queues = found.queues
+        self.queues, self._saved = found.queues, found.saved
         if found.damaged:
             recovery.salvage(found, self.journal, self.shelf)
         elif found.stranded:
@@ -150,17 +156,40 @@ class Spool:
         if not (self.folder / "format").exists() or not (self.folder / "format").stat().st_size:
             await self._write("format", _FORMAT)
 
-    def _spent_segments(self) -> list[int]:
-        changes = (change for each in self.room.overlays for change in each.changes.values())
-        needed = {change.extent.segment for change in changes if change.extent}
-        return [segment for segment in self.journal.sizes if segment not in needed]
+    def _tenants(self) -> dict[int, list[Change]]:
+        """By segment, the changes whose data it holds."""
+        tenants: dict[int, list[Change]] = {segment: [] for segment in self.journal.sizes}
+        for overlay in self.room.overlays:
+            for change in overlay.changes.values():
+                if change.extent and change.extent.segment in tenants:
+                    tenants[change.extent.segment].append(change)
+        return tenants
+
+    def _sparse_segments(self) -> dict[int, list[Change]]:
+        """Those that hold little pending data, as far as that fits one new segment."""
+        sparse, room = {}, SEGMENT_SIZE
+        for segment, changes in self._tenants().items():
+            live = sum(in_journal(change.length, change.writes) for change in changes)
+            if live <= min(room, self.journal.sizes[segment] // _SPARSE):
+                sparse[segment], room = changes, room - live
+        return sparse
+
+    def _vacate_sparse_segments(self) -> None:
+        """Or each row of a log would keep a segment of dead data. Replay must not see the copy."""
+        journal, changes = self.journal, [*itertools.chain(*self._sparse_segments().values())]
+        segment = next(number for number in itertools.count() if number not in journal.sizes)
+        if changes and segment <= self._saved:
+            with suppress(SpoolError):
+                runs = (data_records(journal, change) for change in changes)
+                for change, extent in zip(changes, journal.copy(runs, segment), strict=True):
+                    change.extent = extent
 
     def _is_worth_compacting(self) -> bool:
         """Only if that frees more than a snapshot takes, which keeps the cost linear."""
         retired, self._retired = self._retired, sum(each.retired for each in self.room.overlays)
         if retired == self._retired:
             return False
-        freed = sum(self.journal.sizes[segment] for segment in self._spent_segments())
+        freed = sum(self.journal.sizes[segment] for segment in self._sparse_segments())
         return freed > WORTH_FREEING + CHANGE_COST * self.room.change_count
 
 

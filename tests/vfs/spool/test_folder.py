@@ -117,8 +117,9 @@ async def test_space_is_given_back_as_delivery_goes_on(autojump_clock, tmp_path)
 
 
 @pytest.mark.parametrize("padding", [b"", bytes(4096)])
-async def test_a_torn_tail_is_dropped(autojump_clock, tmp_path, padding):
+async def test_a_torn_tail_that_was_never_synced_is_dropped(autojump_clock, tmp_path, padding):
     segment = await spool_lines(tmp_path)
+    (tmp_path / "synced").unlink()
     content = segment.read_bytes()
     segment.write_bytes(content[: content.index(LINES[-1]) + 3] + padding)
     async with spooled(tmp_path) as shell:
