@@ -18,7 +18,7 @@ from canfs.vfs.errors import DataMissing
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.clock import same_version
 from canfs.vfs.mirror.content import SMALLEST_FILE, new_token
-from canfs.vfs.mirror.records import Cached
+from canfs.vfs.mirror.records import Cached, Sample
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Change, Node
 from canfs.vfs.pending.layout import Layout
@@ -193,6 +193,7 @@ class Contents:
             await self._verify(node, store, place, regardless=True)
             raise Interrupted
         self._note_read(node, store, offset, data)
+        self._keep_small_file(node, place, data)
         if token and token == opening.token:
             await cache.put(token, offset, data)
         return data
@@ -201,6 +202,12 @@ class Contents:
         node.open.fetches += 1
         self.note_checked(node, store)
         self._note_sample(node, offset, data)
+
+    def _keep_small_file(self, node: Node, place: Place, data: bytes) -> None:
+        """The cache does not take it, and where stamps fail only its bytes show a conflict."""
+        mirror, is_small = self._medium.mirror, node.stored_size == len(data) < SMALLEST_FILE
+        if is_small and self._medium.queue.durable and not mirror.shows_changes(place.key):
+            mirror.sample(place.key, Sample(0, data))
 
     def _note_sample(self, node: Node, offset: int, data: bytes) -> None:
         """The first bytes that were read, and the latest."""

@@ -261,7 +261,7 @@ class Filesystem(Namespace):
                         await store.stat(())
                 obstacle = delivery.obstacle
                 stuck = obstacle and (isinstance(obstacle, SpoolError) or obstacle.errno in FULL)
-                if obstacle and stuck and not delivery.may_go_on():
+                if obstacle and stuck and not delivery.shortage.may_end():
                     raise OSError(obstacle.errno, obstacle.strerror)
             if queue.holds(goal):
                 await queue.changed.wait(trio.current_time() + 1)

@@ -13,6 +13,7 @@ from canfs.vfs.medium import Medium
 from canfs.vfs.metadata import Stat
 from canfs.vfs.mirror.index import Unknown
 from canfs.vfs.mirror.lookups import MAX_ENTRIES
+from canfs.vfs.mirror.records import FRESH
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Node, Spot
 
@@ -59,13 +60,15 @@ class View:
 
         async def ask() -> None:
             node, origin = self._trace(path)
-            if origin and not (node and node.changes):
+            if origin and self._follows_store(node):
                 await mirror.find(origin, fresh=fresh)
+                if node and node.changes and self._follows_store(node):
+                    self._rebase(node)
 
         mirror = self._medium.mirror
         await self._tell_apart(path, exact=exact)
         (node, origin), answered = self._trace(path), False
-        if origin and origin.key and not (node and node.changes):
+        if origin and origin.key and self._follows_store(node):
             record = mirror.record(origin.key)
             familiar = bool(record and record.is_familiar)
             answered = await self.consult(ask, hasty=familiar and not exact)
@@ -82,7 +85,9 @@ class View:
                 with suppress(FileNotFoundError):
                     await medium.mirror.find_all(origin)
 
-        medium = self._medium
+        medium, (node, origin) = self._medium, self._trace(path)
+        if node and node.changes and not origin:
+            await self._require_unrivalled(node)
         if self._trace(path)[1] and not await self.consult(ask):
             node, origin = self._trace(path)
             if not (node and _has_changes_below(node) and self._is_listed(origin)):
@@ -169,6 +174,32 @@ class View:
         if not answered:
             self._hasty_until = trio.current_time() + _NO_MORE_PATIENCE
         return answered
+
+    def _follows_store(self, node: Node | None) -> bool:
+        """Rows that wait in a backlog go after whatever the terminal writes meanwhile."""
+        if not (node and node.changes):
+            return True
+        is_late = node.changes[0].taken_at < trio.current_time() - FRESH
+        is_held = node.is_dir or node.lock.locked() or (node.is_open and node.open.samples)
+        if is_held or not (is_late and self._medium.queue.durable and self._medium.is_usable):
+            return False
+        return all(change.begun is None and change.suits_any_version for change in node.changes)
+
+    def _rebase(self, node: Node) -> None:
+        place = self._medium.place(node.store_path)
+        if place and (entry := self._medium.mirror.entry(place.key)) and not entry.is_dir:
+            node.open.edits += entry != node.entry
+            self._overlay.set_version(node, entry)
+
+    async def _require_unrivalled(self, folder: Node) -> None:
+        """A folder that waits to be made cannot show what the terminal has put in a namesake."""
+        making, medium = folder.changes[0], self._medium
+        is_late = making.taken_at < trio.current_time() - FRESH and making.begun is None
+        place = medium.place(folder.next_path)
+        if is_late and place and making.target and not self._overlay.resident(making.target):
+            await self.consult(lambda: medium.mirror.find(place))
+            if medium.mirror.entry(place.key) and making.pending and making.begun is None:
+                raise OSError(errno.EIO, "the terminal has made it too; wait for delivery")
 
     async def _tell_apart(self, path: Path, *, exact: bool) -> None:
         """A second spelling of a name may be another file's, which only a listing shows."""

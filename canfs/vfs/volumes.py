@@ -254,7 +254,10 @@ class Volumes:
         mirror.use_names_of(store)
         mirror.expire(())
         mirror.seen_since_ns = time.time_ns()
-        survey.teach(mirror)
+        ours = self._unfinished(mirror)
+        # A folder that is half-way through its move is not gone, and keeps what is known of it.
+        with mirror.changing(*(mirror.place(key) for key in ours.moving if key in ours.busy)):
+            survey.teach(mirror, ours)
         if known is None:
             await mirror.save()  # before any delivery, or a crash leaves too little to know it by
         mirror.attach(store, interruptions)
@@ -287,9 +290,10 @@ class Volumes:
         """An append that has broken off leaves the older bytes to know a file by."""
         busy = self._busy(mirror, lambda change: not change.appends or change.node.lock.locked())
         overlays = [medium.queue.overlay for medium in self.media if medium.mirror is mirror]
-        renamed = {c.node: None for o in overlays for c in o.changes.values() if c.moves_folder}
-        moving = [mirror.locate(path).key for node in renamed if (path := node.store_path)]
-        return Unfinished(busy, moving)
+        nodes = [node for overlay in overlays for node in overlay.nodes.values()]
+        keys = {node: mirror.locate(path).key for node in nodes if (path := node.store_path)}
+        moving = [key for node, key in keys.items() if any(c.moves_folder for c in node.changes)]
+        return Unfinished(busy, moving, {key for node, key in keys.items() if node.is_threatened})
 
     def _promote(self, slot: str, mirror: Mirror) -> None:
         """From here on, the slot's changes are for this mirror's medium."""

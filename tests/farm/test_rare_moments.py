@@ -361,3 +361,19 @@ async def test_a_row_that_did_not_fit_stays_whole_behind_the_terminals_line(auto
         tractor.before = None
         await sh.settle(within=100)
     assert tractor.stick.get("LOG.CSV") == b"header\nourtheirs\nour row\n"
+
+
+async def test_a_renamed_folder_is_remembered_after_a_short_break(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"IN/A.TXT": b"a"}))
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        await sh.cp("IN/OURS.TXT", b"ours")
+        await sh.mv("IN", "OLD")
+        cut_the_power_after(tractor, "move")
+        while tractor.after:
+            await trio.sleep(0.1)
+        await trio.sleep(0.5)
+        await farm.ignition_on()
+        await sh.deliver()
+        await farm.ignition_off()
+        assert await sh.find("OLD/OURS.TXT")

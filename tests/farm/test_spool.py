@@ -5,6 +5,7 @@ import errno
 import logging
 import os
 import pathlib
+import shutil
 import tempfile
 
 import pytest
@@ -25,6 +26,7 @@ from tests.farm.farm import (
 )
 from tests.support.needs import need
 from tests.support.small_disk import SmallDisk
+from tests.support.tractors import Y2K
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
 HEADER = b"time,what\n"
@@ -89,6 +91,20 @@ async def test_a_file_that_was_only_assumed_missing_is_neither_replaced_nor_exte
         await sh.sync_fails()
         assert b"<ours/>" in sh.set_aside()
     assert tractor.stick.get("RX.XML") == b"<theirs/>"
+
+
+async def test_a_leftover_temporary_file_is_not_mixed_into_its_successor(autojump_clock, farm):
+    """`: >RX.TMP; echo ... >>RX.TMP; mv RX.TMP RX.XML`"""
+    tractor = await farm.tractor(usb(NORTH | {"RX.XML": b"<old/>"}))
+    async with offline(farm) as sh:
+        await sh.cp("RX.TMP", b"")
+        await sh.append("RX.TMP", b"<new/>")
+        await sh.mv("RX.TMP", "RX.XML")
+        assert await sh.cat("RX.XML") == b"<new/>"
+        tractor.stick.put("RX.TMP", b"<half")
+        await farm.ignition_on()
+        await sh.settle()
+        assert tractor.stick.get("RX.XML") in (b"<old/>", b"<new/>"), sh.fs.report()
 
 
 async def test_a_file_that_was_made_and_removed_offline_spares_its_namesake(autojump_clock, farm):
@@ -207,6 +223,36 @@ async def test_an_edit_that_keeps_the_size_is_a_conflict(autojump_clock, farm, w
     left = [data[:8] for data in files_on(tractor.stick).values() if data.startswith(b"rate=")]
     assert left == [b"rate=200"] * edited
     assert tractor.stick.get("LOG.CSV") == b"row\n"
+
+
+DEAD_CLOCKS = {"still": {"stopped_at": Y2K}, "missing": {"quirks": "no-clock"}}
+
+
+@pytest.mark.parametrize("clock", DEAD_CLOCKS.values(), ids=DEAD_CLOCKS)
+@pytest.mark.parametrize("work", [rm, mv_and_overwrite, touch_and_rsync])
+@pytest.mark.parametrize(
+    ("known_by", "size"), [("reading", 600), ("writing", 600), ("reading", 5000)]
+)
+@pytest.mark.parametrize("edited", [True, False], ids=["edited", "untouched"])
+async def test_without_a_clock_an_edit_shows_in_the_bytes(
+    autojump_clock, farm, clock, work, known_by, size, edited
+):
+    tractor = await farm.tractor(usb(NORTH), **clock)
+    old, new = (rate.ljust(size) for rate in (b"rate=100", b"rate=200"))
+    tractor.stick.put("IN/A.TXT", old)
+    async with farm.mount(spool=True) as sh:
+        await (sh.cat("IN/A.TXT") if known_by == "reading" else sh.cp("IN/A.TXT", old))
+        await sh.deliver()
+        await sh.look_around()
+        await farm.ignition_off()
+        await work(sh)
+        if edited:
+            tractor.stick.put("IN/A.TXT", new)
+        await farm.ignition_on()
+        await sh.settle()
+        assert bool(sh.fs.report().set_aside) == edited
+    left = [data for data in files_on(tractor.stick).values() if data.startswith(b"rate=")]
+    assert left == [new] * edited
 
 
 async def test_a_folder_is_not_removed_with_what_the_terminal_has_put_in_it(autojump_clock, farm):
@@ -344,6 +390,30 @@ async def test_a_cut_journal_loses_nothing_in_silence_and_doubles_nothing(
         await sh.append("NEXT.CSV", b"the spool goes on\n")
         await sh.settle()
     assert tractor.stick.get("NEXT.CSV") == b"the spool goes on\n"
+
+
+@pytest.mark.parametrize("delivered", [False, True], ids=["lost", "doubled"])
+async def test_a_journal_cut_after_a_crash_is_noticed(autojump_clock, farm, delivered):
+    """fsck runs after a power cut, not after a clean unmount."""
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": HEADER}))
+    async with offline(farm) as sh:
+        for row in rows(100):
+            await sh.append("LOG.CSV", row)
+        await sh.fs.fsync()
+        if delivered:
+            await farm.ignition_on()
+            await sh.deliver()
+        await trio.sleep(120)
+        crashed = shutil.copytree(farm.home, farm.home.with_name("crashed"))
+    farm.home = crashed
+    for journal in (crashed / "spool").glob("*.journal"):
+        os.truncate(journal, journal.stat().st_size // 2)
+    if not delivered:
+        await farm.ignition_on()
+    async with farm.mount(spool=True) as sh:
+        await sh.settle()
+        count = tractor.stick.get("LOG.CSV").count(b",row ")
+        assert count == 100 or (count < 100 and sh.fs.report().set_aside)
 
 
 async def test_a_loss_is_still_told_after_a_mount_that_nobody_looked_at(autojump_clock, farm):

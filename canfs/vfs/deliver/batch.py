@@ -9,11 +9,11 @@ import trio
 
 from canfs.store import WritesLost
 from canfs.vfs.calls import AWAY
-from canfs.vfs.contents import SAMPLE
 from canfs.vfs.deliver import appends, expectations
 from canfs.vfs.deliver.outcome import Outcome
 from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.deliver.writer import Writer
+from canfs.vfs.mirror.content import SMALLEST_FILE
 from canfs.vfs.mirror.records import Sample
 from canfs.vfs.pending.changes import CONTENT, Change, Kind
 
@@ -229,7 +229,11 @@ class Batch:
                 data = b"".join(map(self._queue.data, group))
                 await self._queue.begin([(change, 0, 0) for change in group])
                 await file.overwrite(offset, data)
-            self._last, self._reached, tail = group[-1].serial, offset + len(data), data[-SAMPLE:]
+            self._last, self._reached, tail = (
+                group[-1].serial,
+                offset + len(data),
+                data[-SMALLEST_FILE:],
+            )
             self._outcome.last_written = Sample(self._reached - len(tail), tail) if tail else None
             self._accept(*group)
             self._schedule_checkpoint(trio.current_time() - began)

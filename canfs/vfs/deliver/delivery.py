@@ -12,10 +12,11 @@ from contextlib import suppress
 import trio
 
 from canfs.store import Interrupted, Unreachable, WritesLost
-from canfs.vfs.calls import AWAY, despite_breaks, unless_refused
+from canfs.vfs.calls import AWAY, despite_breaks
 from canfs.vfs.deliver.batch import Batch
 from canfs.vfs.deliver.naming import Naming
 from canfs.vfs.deliver.setting_aside import set_aside
+from canfs.vfs.deliver.shortage import Shortage
 from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.errors import Conflict, DataMissing, SpoolError
@@ -44,13 +45,13 @@ _FOR_GOOD = {
 }
 _RETRY = 1.0
 _LONGEST_RETRY = 10.0
-_FULL_RETRY = 60.0
 _SAVE_WITHIN = 5.0
 
 
 class Delivery:
     def __init__(self, medium: Medium) -> None:
         self.temporaries = Temporaries(medium)
+        self.shortage = Shortage(medium, self._attempt)
         self.obstacle: OSError | None = None
         """Why a spool's last attempt failed."""
         self.unheard: OSError | None = None
@@ -58,11 +59,7 @@ class Delivery:
         self._medium = medium
         self._queue = medium.queue
         self._busy: set[Node] = set()
-        self._stuck: Change | None = None
-        self._tried: set[Change] = set()
         self._refused_for = 0.0
-        self._too_little = -1
-        """The free space that was measured before the last attempt, if the volume was full."""
         self._denied_until = -math.inf
 
     async def run(self, shelf: Shelf | None) -> None:
@@ -72,10 +69,6 @@ class Delivery:
                 await (self._in_order(shelf) if shelf else self._side_by_side(nursery))
         finally:
             self.temporaries.close()
-
-    def may_go_on(self) -> bool:
-        """Whether something has been removed or replaced that may end the wait for room."""
-        return self._stuck is not None and (self._is_given_up(self._stuck) or bool(self._deletes()))
 
     async def tidy_up(self) -> None:
         """Fetch the last stamps and remove our temporary files, if the medium is there."""
@@ -205,7 +198,8 @@ class Delivery:
                 await set_aside(self._medium, shelf, change, error)
         if self.obstacle and not isinstance(self.obstacle, AWAY):
             log.info("the spool is being delivered again")
-        self.obstacle, self._refused_for, self._too_little = None, 0.0, -1
+        self.obstacle, self._refused_for = None, 0.0
+        self.shortage.end()
 
     def _hold_up(self, error: OSError) -> None:
         if not isinstance(error, AWAY) and (
@@ -219,7 +213,8 @@ class Delivery:
         """Wait until another attempt is due. False if the refusal is for good."""
         if error.errno in FULL:
             self._hold_up(OSError(error.errno, "the volume is full; delete files from it"))
-            await self._wait_for_room(change)
+            await self.shortage.wait(change)
+            self.obstacle = None
             return True
         denied, place = error.errno == errno.EACCES, self._medium.place(change.node.next_path)
         found = await self._medium.mirror.find(place) if denied and place else None
@@ -236,43 +231,3 @@ class Delivery:
         self._refused_for += pause
         await trio.sleep(pause)
         return True
-
-    async def _wait_for_room(self, stuck: Change) -> None:
-        """Deletes that wait behind the change may be just what it needs."""
-        mirror, self._stuck, self._tried = self._medium.mirror, stuck, set()
-        try:
-            self._empty_replaced()
-            await mirror.measure()
-            # Room may have been made between the refusal and this measure.
-            before = min(mirror.label.free, self._too_little)
-            deadline = trio.current_time() + _FULL_RETRY
-            while not self._is_given_up(stuck) and mirror.label.free <= before:
-                if trio.current_time() > deadline:
-                    mirror.detach()  # a full stick is the likeliest to be swapped unannounced
-                    return
-                await trio.sleep(2 * _RETRY)
-                self._empty_replaced()
-                for change in (deletes := self._deletes()):
-                    with unless_refused():
-                        await self._attempt(change)
-                await mirror.measure()
-                self._tried.update(deletes)
-        finally:
-            self._stuck, self._too_little = None, mirror.label.free
-        self.obstacle = None
-
-    def _is_given_up(self, stuck: Change) -> bool:
-        return not stuck.pending or any(change.obsolete for change in stuck.node.changes)
-
-    def _deletes(self) -> list[Change]:
-        """Changes that free room in a file, depend on no earlier one, and have not been tried."""
-        heads = (n.changes[0] for n in self._queue.overlay.nodes.values() if n.changes and n.entry)
-        freeing = (c for c in heads if c.kind in (Kind.REMOVE, Kind.TRUNCATE) and not c.offset)
-        return [change for change in freeing if not (change.node.is_dir or change in self._tried)]
-
-    def _empty_replaced(self) -> None:
-        """What we delivered ourselves need not take room until it is replaced."""
-        for node in [*self._queue.overlay.nodes.values()]:
-            is_idle = node.fate and node.born and not (node.changes or node.is_open)
-            if is_idle and node.stored_size:
-                self._queue.submit(Change(Kind.TRUNCATE, node, offset=0))

@@ -7,10 +7,14 @@ from canfs.store import Entry, Interrupted
 from canfs.vfs.calls import insist, read_fully
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.errors import Conflict, changed_on_server
-from canfs.vfs.pending.changes import Change, Kind, lay_out
+from canfs.vfs.medium import Medium
+from canfs.vfs.mirror.records import Sample
+from canfs.vfs.names import Place
+from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
 from canfs.vfs.pending.layout import Layout
 
 _PROBE = 256
+_MOST_COMPARED = 2**15
 _LONGEST_HEADER = 2**16
 
 
@@ -21,6 +25,26 @@ def is_expected(found: Entry | None, expected: Entry | None) -> bool:
     restamped = None not in (expected.stamp, found.stamp) and expected.stamp != found.stamp
     changed = restamped or found.size != expected.size
     return found.is_dir == expected.is_dir and (found.is_dir or not changed)
+
+
+async def require_same_bytes(medium: Medium, node: Node, place: Place) -> None:
+    """Where no stamp would show an edit during a break, compare what is known of the content."""
+    mirror, changes = medium.mirror, [*node.changes, *filter(None, [node.fate])]
+    record, entry = mirror.record(place.key), node.entry
+    has_waited = any(change.taken_at < mirror.attached_at for change in changes)
+    if not (record and entry and has_waited) or any(c.begun is not None for c in changes):
+        return
+    if not record.entry or (entry.stamp is not None and mirror.shows_changes(place.key)):
+        return
+    known = [record.sample] if record.sample else []
+    if (cached := record.cached) and cached.size == entry.size:
+        known.append(Sample(0, (await medium.cache.get(cached.token, 0, _MOST_COMPARED))[0]))
+    for offset, data in known:
+        found = await insist(read_fully, mirror.store, place.path, offset, len(data))
+        await insist(mirror.store.commit, place.path)
+        mirror.check()
+        if found != data:
+            raise changed_on_server()
 
 
 async def check(file: Writer) -> None:
@@ -49,6 +73,7 @@ async def check(file: Writer) -> None:
         file.mirror.check()
         if not is_ours:
             raise changed_on_server()
+        await require_same_bytes(file.medium, node, file.place)
 
 
 async def note_refusal(file: Writer) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from canfs.store import STAMP_RESOLUTION, Entry, Store, os_error
 from canfs.vfs.calls import insist, unless_refused
 from canfs.vfs.deliver import flags
-from canfs.vfs.deliver.expectations import is_expected
+from canfs.vfs.deliver.expectations import is_expected, require_same_bytes
 from canfs.vfs.deliver.temporaries import Temporaries
 from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.medium import Medium
@@ -75,13 +75,14 @@ class Naming:
             mirror.keep(place.key, change.metadata, change.time_ns)
         return found or Entry(place.path[-1], is_dir=True)
 
-    async def _remove(self) -> Entry | None:
-        node, mirror = self._node, self._mirror
+    async def _remove(self, victim: Node | None = None) -> Entry | None:
+        node, mirror = victim or self._node, self._mirror
         if (place := self._medium.place(node.store_path)) is None:
             return None
         found = await mirror.just_now(place) if self._looks_first else node.entry
         if not is_expected(found, node.entry):
             raise changed_on_server()
+        await require_same_bytes(self._medium, node, place)
         if found and await self._begin():
             await self._remove_from_store(node, place)
         if self._change.pending:
@@ -106,9 +107,11 @@ class Naming:
                 found = await self._stat(source)
                 old = None if source.key == target.key else await self._stat(target)
         if found is None and (change.begun is None or old is None):
-            raise Conflict(
-                errno.ENOENT, "it was removed from the server before it could be renamed"
-            )
+            if not node.fate:
+                raise Conflict(errno.ENOENT, "it was removed from the server before its rename")
+            if victim:
+                await self._remove(victim)
+            return None
         surprise = not is_expected(found, node.entry)
         if found:
             if surprise and (node.is_threatened or found.is_dir != node.is_dir):
@@ -116,6 +119,8 @@ class Naming:
             if old and not (victim and is_expected(old, victim.entry)):
                 what = "was changed on the server" if victim else "is on the server already"
                 raise Conflict(errno.EEXIST, f"{shown(target.path)} {what}")
+            if old and victim:
+                await require_same_bytes(self._medium, victim, target)
             if not await self._begin():
                 return None
             with mirror.changing(source, target):

@@ -7,6 +7,7 @@ import trio
 
 from canfs.store import Entry
 from canfs.vfs.calls import AWAY
+from canfs.vfs.contents import SAMPLE
 from canfs.vfs.deliver import flags
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.metadata import Metadata
@@ -75,11 +76,13 @@ class Outcome:
 
     def _keep_samples(self, *, overwrote: bool) -> None:
         """What we wrote last costs nothing to know the file by."""
-        file, last = self._file, self.last_written
-        record = file.mirror.record(file.place.key)
+        file, key, last = self._file, self._file.place.key, self.last_written
+        record = file.mirror.record(key)
         if overwrote:
-            file.node.open.samples = {last.offset: last.data} if last else {}
+            file.node.open.samples = dict([last.tail(SAMPLE)] if last else [])
         if record and (overwrote or not record.sample):
-            file.mirror.sample(
-                file.place.key, last and Sample(last.offset, last.data[:SAMPLE_SIZE])
+            # A spool keeps a small file whole, until stamps are known to show an edit.
+            is_whole = (
+                last and not last.offset and file.queue.durable and not file.mirror.clock.runs
             )
+            file.mirror.sample(key, last if is_whole else last and last.tail(SAMPLE_SIZE))

@@ -37,6 +37,8 @@ class Unfinished(NamedTuple):
     """Temporary, or half-way through a change that may have left anything."""
     moving: Collection[Path] = ()
     """Folders that wait for a rename."""
+    threatened: Collection[Path] = ()
+    """Files whose sample has yet to show that they are the ones to be destroyed."""
 
 
 class _Sign(Enum):
@@ -120,7 +122,7 @@ class Survey:
             self._space = await self._store.space()
         await self._list(ROOT)
 
-    def teach(self, mirror: Mirror) -> None:
+    def teach(self, mirror: Mirror, ours: Unfinished) -> None:
         """Tell the medium's mirror what was found."""
         asked = self._asked.get(mirror, 0)
         mirror.label.shift += self._shifts.get(mirror, 0)
@@ -131,7 +133,8 @@ class Survey:
         for place, entry in self._entries.values():
             mirror.hear(place, entry and mirror.normalised(entry), asked)
         for (key, sample), agrees in self._samples.items():
-            if agrees is False and (record := mirror.record(key)) and record.sample == sample:
+            is_outdated = agrees is False and key not in ours.threatened
+            if is_outdated and (record := mirror.record(key)) and record.sample == sample:
                 mirror.sample(key, None)
 
     async def explore(self, mirror: Mirror, busy: Collection[Path]) -> None:

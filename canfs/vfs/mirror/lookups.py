@@ -43,7 +43,7 @@ class Mirror(Holdings):
         self.delivering = trio.Lock()
         self._source = source
         self._trusted: int | None = None
-        self._attached_at = -math.inf
+        self.attached_at = -math.inf
 
     @property
     def is_attached(self) -> bool:
@@ -73,7 +73,7 @@ class Mirror(Holdings):
 
     def attach(self, store: Store, interruptions: int) -> None:
         store.trust(interruptions)
-        self._trusted, self._attached_at, self.suspect = interruptions, trio.current_time(), None
+        self._trusted, self.attached_at, self.suspect = interruptions, trio.current_time(), None
         self.changed.notify()
 
     def detach(self) -> None:
@@ -240,12 +240,12 @@ class Mirror(Holdings):
             [name for name in names if not self.is_changing((name,))]
             for names in (found - known, known - found)
         )
-        if folder.listed and came and went and trio.current_time() - self._attached_at > QUIET:
+        if folder.listed and came and went and trio.current_time() - self.attached_at > QUIET:
             self.detach()
 
     def _accept(self, folder: Place, entries: list[Entry]) -> None:
         """Raise `Interrupted` unless these can be taken at face value."""
-        for entry in entries if trio.current_time() - self._attached_at > FRESH else ():
+        for entry in entries if trio.current_time() - self.attached_at > FRESH else ():
             child = self.locate((entry.name,), folder)
             record = self.record(child.key)
             if not (record and record.entry and record.is_settled) or entry.is_dir:

@@ -26,6 +26,9 @@ class Sample(NamedTuple):
     offset: int
     data: bytes
 
+    def tail(self, size: int) -> "Sample":
+        return Sample(self.offset + max(0, len(self.data) - size), self.data[-size:])
+
 
 class Cached(NamedTuple):
     """A file's bytes in the content cache."""

@@ -97,6 +97,10 @@ class Change:
         return self.kind in (Kind.WRITE, Kind.TRUNCATE) and not self.appends
 
     @property
+    def suits_any_version(self) -> bool:
+        return self.appends or (self.kind is Kind.METADATA and self.metadata.mtime_ns is None)
+
+    @property
     def end(self) -> int | None:
         return None if self.offset is None else self.offset + self.length
 

@@ -42,6 +42,10 @@ class Overlay:
             return node if _is_at_home(node) else None, True
         return None, folder.store_path is None
 
+    def resident(self, spot: Spot) -> Node | None:
+        assert self.key
+        return spot.folder.residents.get(self.key(*spot))
+
     def adopt(self, spot: Spot, entry: Entry | None, *, is_dir: bool) -> Node:
         """A node for what the store has at `spot` or, without an entry, for something new."""
         self.last_id += 1
