@@ -184,3 +184,16 @@ async def test_df_costs_the_same_however_much_is_pending(autojump_clock, farm):
                 await sh.fs.space()
             costs += count
     assert costs[1] < LINEAR * costs[0]
+
+
+async def test_a_draft_that_is_half_delivered_has_left_its_name(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH, capacity=5000))
+    async with farm.mount(spool=True) as sh:
+        for name, data in (("A.BIN", noise(20_000)), ("B.BIN", b"small")):
+            assert not await sh.find("NEW.TMP")
+            await sh.cp("NEW.TMP", data)
+            await sh.mv("NEW.TMP", name)
+            await trio.sleep(10)
+        tractor.stick.capacity = None
+        await sh.deliver()
+    assert files_on(tractor.stick) == NORTH | {"A.BIN": noise(20_000), "B.BIN": b"small"}

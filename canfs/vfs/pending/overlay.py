@@ -40,7 +40,10 @@ class Overlay:
             return node, True
         if node := folder.residents.get(key):
             return node if _is_at_home(node) else None, True
-        return None, folder.store_path is None
+        # What a begun change may have put there is a node that programs see elsewhere by now.
+        targets = (change.target for change in self.begun if change.target)
+        is_left = any(spot.folder is folder and self.key(*spot) == key for spot in targets)
+        return None, is_left or folder.store_path is None
 
     def resident(self, spot: Spot) -> Node | None:
         assert self.key
