@@ -1,6 +1,7 @@
 """Cost grows with the job. It is counted here; the benchmark times it."""
 
 import contextlib
+import itertools
 import os
 import pathlib
 import re
@@ -10,6 +11,7 @@ from unittest import mock
 import pytest
 import trio
 
+from canfs.isobus.client.remote import RemoteVolume
 from tests.farm.farm import APPEND, both_queues, noise, read_to_end, usb, wire
 
 PAGE = 4096
@@ -158,3 +160,17 @@ async def test_a_slow_logger_spares_the_card(autojump_clock, farm, kept_open):
                 await trio.sleep(1)
         assert wear.bytes <= 100 * seconds * len(line)
         assert len(tractor.stick.get("LOG.CSV")) > (seconds - 10) * len(line)
+
+
+async def test_housekeeping_makes_no_pause_in_a_copy(autojump_clock, farm, monkeypatch):
+    monkeypatch.setattr(RemoteVolume, "_tidy", lambda _: trio.sleep(0.001))  # on a real clock
+    tractor = await farm.tractor(usb({"README.TXT": b"north"}), bus=wire())
+    async with farm.mount() as sh:
+        store = await sh.fs.store()
+        await store.empty(("MAP.BIN",))
+        for start in range(0, 100_000, 1250):
+            await store.write(("MAP.BIN",), start, bytes(1250))
+        await store.commit(("MAP.BIN",))
+    times = [request.time for request in tractor.requests if request.command == "write"]
+    steps = [later - earlier for earlier, later in itertools.pairwise(times)]
+    assert max(steps) - min(steps) < 0.01

@@ -440,7 +440,8 @@ class RemoteVolume:
     async def _tidy_until_idle(self) -> None:
         while not self.gone and (self._files or self.tenancy.in_use):
             await trio.sleep(_IDLE_TIME)
-            await self._session.turns.run(self._tidy)
+            # After a small job, a copy would pause for the next question of an `ls`.
+            await self._session.turns.run(self._tidy, bulk=True)
         self._tidying = False
 
     async def _tidy(self) -> None:
