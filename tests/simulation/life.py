@@ -21,7 +21,7 @@ class Life:
     def __init__(self, world):
         self.world = world
         self.fs = None
-        self.is_ending = self.has_crashed = False
+        self.is_ending = self.has_crashed = self.lost_power = False
         """With `is_ending`, programs finish their turn, and a clean unmount follows."""
         self._scope = trio.CancelScope()
         self._is_over = self._programs_have_ended = False
@@ -34,7 +34,7 @@ class Life:
     def crash(self, power_cut):
         world = self.world
         if not (self.has_crashed or self._is_over):
-            self.has_crashed = True
+            self.has_crashed, self.lost_power = True, power_cut
             world.note("power cut" if power_cut else "kill -9")
             world.cable.kill_client()
             self._scope.cancel()

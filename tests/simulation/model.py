@@ -45,7 +45,7 @@ class Log:
     """Each line that the terminal added, with its stick."""
     rotations: int = 0
 
-    def check(self, trees, whole_lines, *, in_order):
+    def check(self, trees, whole_lines, *, runs):
         names = [f"{self.name}.{n + 1}" for n in range(self.rotations)] + [f"{self.name}.LOG"]
         ours = {}
         for old, (stick, tree) in zip(self.old, trees.items(), strict=True):
@@ -59,8 +59,7 @@ class Log:
                 before, _, after = content.partition(line)
                 content = before[: before.rfind(b"\n") + 1] + after
             ours[stick] = content[len(old) :]
-            if in_order:
-                self._check_order(ours[stick], whole_lines)
+            self._check_order(ours[stick], whole_lines, runs)
         for line in self.lines:
             count = sum(content.count(line.data) for content in ours.values())
             if count > 1 or (line.promise.holds and not count):
@@ -69,10 +68,10 @@ class Log:
                 if line.sticks and stick not in line.sticks and line.data in content:
                     raise Violation(f"{self.name}: {line.data[:12]} reached stick {stick.label}")
 
-    def _check_order(self, content, whole_lines):
-        """Nothing but lines, in order. One that was never promised may be cut short."""
+    def _check_order(self, content, whole_lines, runs):
+        """Nothing but lines, in that many ordered runs. One never promised may be cut short."""
         ends = {0}
-        for line in self.lines:
+        for line in self.lines * runs:
             for at in [*ends]:
                 if content.startswith(line.data, at):
                     ends.add(at + len(line.data))

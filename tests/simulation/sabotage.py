@@ -15,6 +15,7 @@ from canfs.vfs.mirror.clock import Clock
 from canfs.vfs.mirror.evidence import Survey
 from canfs.vfs.mirror.holdings import Holdings
 from canfs.vfs.pending.aside import Shelf
+from canfs.vfs.pending.journal import Journal
 from canfs.vfs.pending.room import Room
 
 
@@ -73,6 +74,7 @@ SABOTAGE = {
         (Shelf, "add", _keep_silent_about_damage),
         (Shelf, "append", _gives(None)),
     ],
+    "journal-mark": [(Journal, "_sync", lambda _, paths, __: durable.sync(*paths))],
     "disk-reserve": [(Room, "free_reserve", _gives(False))],
     "sweeping": [(Temporaries, "sweep", _awaits(None))],
     "known-base": [(Holdings, "content", _any_cached_content)],

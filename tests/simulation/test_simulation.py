@@ -36,6 +36,7 @@ WITNESSES = {
     "conflicts": (18, "is destroyed"),
     "assumed-names": (601, "what was there before is damaged"),
     "telling-of-damage": (32, "holds"),
+    "journal-mark": (332, "0 times|stray bytes"),
     "disk-reserve": (506, "stops delivery"),
     "sweeping": (444, "is left on stick"),
     "known-base": (220, "holds"),

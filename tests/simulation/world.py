@@ -98,9 +98,11 @@ class World:
         self.cuts = 0
         self.set_aside = {}
         """At the end, the content of each item by its path."""
-        self.told_of_loss = self.was_vouched_for = False
+        self.told_of_loss = False
+        self.times_vouched = 0
         self._given, self._given_before_a_cut = [], []
         self._may_cut = self.spooled and crash is None
+        self._fsck = self.dice("fsck")
 
     def _make_machines(self, root, dice):
         sticks = []
@@ -190,10 +192,16 @@ class World:
             for promise in self.promises:
                 promise.durable = True
             if self._may_cut and dice.random() < 0.4:
-                self.note(f"fault: {self.disk.cut_journal()}")
-                self.cuts += 1
-                self._given_before_a_cut = [*self._given]
+                self._cut_journal()
+        elif self._may_cut and not self.life.lost_power and self._fsck.random() < 0.2:
+            self.lose_mount(power_cut=True)  # it came once the kernel had written the mark out
+            self._cut_journal()
         await trio.sleep(dice.choice([0, 0.5, 8]))
+
+    def _cut_journal(self):
+        self.note(f"fault: {self.disk.cut_journal()}")
+        self.cuts += 1
+        self._given_before_a_cut = [*self._given]
 
     def _check(self):
         if self.told_of_loss:
@@ -260,7 +268,7 @@ class World:
         if stick is not self.circumstances.stick:
             await self.faults.swap()
             await trio.sleep(AFTERMATH)
-        self.was_vouched_for = True
+        self.times_vouched += len(fs.report().held)
         await self.life.call(fs.deliver_here, may_wait=True)
         await self._deliver(fs)
 

@@ -33,7 +33,7 @@ class Logger(Program):
                 line.promise.given_at = None if line.data in aside else line.promise.given_at
         whole_lines = world.spooled and not world.told_of_loss
         # What `sync --here` sends follows what was written since.
-        self.log.check(trees, whole_lines, in_order=not world.was_vouched_for)
+        self.log.check(trees, whole_lines, runs=1 + world.times_vouched)
 
     def may_be_unknown(self):
         return self._rotating
