@@ -93,7 +93,10 @@ def exit_code_of(command: Callable[[], int | None]) -> int:
             sys.stdout.flush()  # so that a full disk is reported here, not by the interpreter
     except BaseException as error:
         _log.debug("the command failed", exc_info=True)
-        code = report(error)
+        try:
+            code = report(error)
+        except KeyboardInterrupt as again:  # timeout(1) signals its command, and then their group
+            code = report(again)
         _drop_unwritable_output()
     return code
 

@@ -127,7 +127,7 @@ class Backend:
         if spool and (changes := spool["pending_operations"]):
             return (
                 f"{pending} bytes in {changes} changes remain in the spool, "
-                f"to be delivered whenever {self.options.path} is mounted with --spool"
+                f"to be delivered by this or a later mount of {self.options.path} with --spool"
             )
         if pending:
             return f"{pending} bytes did not reach the server"

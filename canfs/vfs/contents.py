@@ -193,7 +193,7 @@ class Contents:
             await self._verify(node, store, place, regardless=True)
             raise Interrupted
         self._note_read(node, store, offset, data)
-        self._keep_small_file(node, place, data)
+        self._keep_sample(node, place, Sample(offset, data))
         if token and token == opening.token:
             await cache.put(token, offset, data)
         return data
@@ -203,11 +203,14 @@ class Contents:
         self.note_checked(node, store)
         self._note_sample(node, offset, data)
 
-    def _keep_small_file(self, node: Node, place: Place, data: bytes) -> None:
-        """The cache does not take it, and where stamps fail only its bytes show a conflict."""
-        mirror, is_small = self._medium.mirror, node.stored_size == len(data) < SMALLEST_FILE
+    def _keep_sample(self, node: Node, place: Place, read: Sample) -> None:
+        """Where stamps fail only bytes show a conflict, and the cache takes no small file."""
+        mirror, is_small = self._medium.mirror, node.stored_size == len(read.data) < SMALLEST_FILE
+        record = mirror.record(place.key)
         if is_small and self._medium.queue.durable and not mirror.shows_changes(place.key):
-            mirror.sample(place.key, Sample(0, data))
+            mirror.sample(place.key, read)
+        elif record and record.sample and record.sample.contradicts(read):
+            mirror.sample(place.key, None)
 
     def _note_sample(self, node: Node, offset: int, data: bytes) -> None:
         """The first bytes that were read, and the latest."""

@@ -21,7 +21,7 @@ from canfs.tasks import open_service_nursery
 from canfs.vfs.calls import BREAKS, insist
 from canfs.vfs.deliver.delivery import FULL
 from canfs.vfs.deliver.setting_aside import take_out
-from canfs.vfs.errors import SpoolError
+from canfs.vfs.errors import Elsewhere, SpoolError
 from canfs.vfs.medium import Medium
 from canfs.vfs.mirror.catalog import Catalog
 from canfs.vfs.mirror.content import ContentCache
@@ -224,7 +224,8 @@ class Filesystem(Namespace):
             try:
                 await self._drain(medium, goals[medium])
             except OSError as error:
-                failures.append(error)
+                is_elsewhere = isinstance(error, Unreachable) and self._volumes.is_held(medium)
+                failures.append(Elsewhere() if is_elsewhere else error)
         await self.fsync()
         if self.spool and self.spool.shelf.unreported and not failures:
             self.spool.shelf.unreported = False

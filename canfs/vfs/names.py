@@ -10,13 +10,15 @@ from dataclasses import dataclass
 
 from canfs.store import Path, Store, Traits, os_error
 
+SQLITE_SUFFIXES = ("journal", "wal", "shm")
+
 # Made for one copy and never used again: rsync's and sed's.
 _THROWAWAY = (r"(?P<base>\..+)\.[A-Za-z0-9]{6}", r"sed[A-Za-z0-9]{6}")
 _TEMPORARY = [
     re.compile(pattern, re.DOTALL)
     for pattern in (
         *_THROWAWAY,
-        r"(?P<base>.+)-(journal|wal|shm)",  # sqlite
+        f"(?P<base>.+)-({'|'.join(SQLITE_SUFFIXES)})",
         r"(?P<base>.+)\.(tmp|part|sw[a-px])",  # write-then-rename, downloads, vim
         r"tmp[a-z0-9_]{8}(\.\w+)?",  # Python's tempfile
         r"tmp\.[A-Za-z0-9]{10}",  # mktemp(1)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import trio
 
 from canfs.store import Entry, Interrupted, Path, Space, Unreachable, os_error
+from canfs.vfs.errors import SpoolError
 from canfs.vfs.medium import Medium
 from canfs.vfs.metadata import Stat
 from canfs.vfs.mirror.index import Unknown
@@ -180,16 +181,19 @@ class View:
         if not (node and node.changes):
             return True
         is_late = node.changes[0].taken_at < trio.current_time() - FRESH
-        is_held = node.is_dir or node.lock.locked() or (node.is_open and node.open.samples)
-        if is_held or not (is_late and self._medium.queue.durable and self._medium.is_usable):
+        if node.is_dir or not (is_late and self._medium.queue.durable and self._medium.is_usable):
+            return False
+        if node.lock.locked() or node.open.handles > node.open.loggers:
             return False
         return all(change.begun is None and change.suits_any_version for change in node.changes)
 
     def _rebase(self, node: Node) -> None:
-        place = self._medium.place(node.store_path)
-        if place and (entry := self._medium.mirror.entry(place.key)) and not entry.is_dir:
-            node.open.edits += entry != node.entry
-            self._overlay.set_version(node, entry)
+        with suppress(Unknown, SpoolError):
+            place = self._medium.place(node.store_path)
+            entry = self._medium.mirror.version(place.key) if place else node.entry
+            has_rows = any(change.appends for change in node.changes)
+            if entry != node.entry and (not entry.is_dir if entry else has_rows):
+                self._medium.queue.rebase(node, entry)
 
     async def _require_unrivalled(self, folder: Node) -> None:
         """A folder that waits to be made cannot show what the terminal has put in a namesake."""

@@ -30,7 +30,7 @@ from canfs.vfs.pending.queue import Queue
 from canfs.vfs.pending.spool import Spool
 from canfs.vfs.pending.version1 import Ledger
 from canfs.vfs.presence import Presence
-from canfs.vfs.primary import choose_primary
+from canfs.vfs.primary import choose_primary, sticks
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +66,8 @@ class Volumes:
         self._mirrors: dict[str, Mirror] = {}
         self._stores: dict[str, Store] = {}
         self._watched: set[str] = set()
+        self._passed_over: set[str] = set()
+        """The slots that were empty when last asked, while a stick of another name was in."""
         self._finding = trio.Lock()
         self._failed_at = -math.inf
 
@@ -86,9 +88,8 @@ class Volumes:
         """Whether its changes wait for it while the mount shows another."""
         if medium.mirror.is_attached or not medium.queue.overlay.changes:
             return False
-        is_beside = medium.slot != self._options.only_slot and self.source.online
         is_replaced = self.current.get(medium.slot, medium).mirror is not medium.mirror
-        return is_replaced or (is_beside and medium.slot in self.why_empty)
+        return is_replaced or (medium.slot in self._passed_over and self.source.online)
 
     async def store(self, slot: str) -> Store:
         """What is in a slot, whichever medium that is."""
@@ -146,9 +147,10 @@ class Volumes:
 
     async def readdress(self, medium: Medium, slot: str) -> None:
         """The user wants held changes to go to the medium that is in a slot now."""
-        current, begun = await self.find(slot), medium.queue.overlay.begun
+        current, changes = await self.find(slot), medium.queue.overlay.changes.values()
         # It may be the same stick after all, so an append still has to look for what has landed.
-        await medium.queue.begin([(change, None, 0) for change in begun if not change.appends])
+        marks = [(c, _first_sent_to(c), 0) for c in changes if c.begun is not None or c.landed]
+        await medium.queue.begin(marks)
         self.current = {each: shown for each, shown in self.current.items() if shown is not medium}
         medium.slot, medium.mirror = slot, current.mirror
         self._address(medium, turn=0)
@@ -201,8 +203,12 @@ class Volumes:
             if reason and reason != self.why_empty.get(slot) and not isinstance(error, Interrupted):
                 log.warning("%s", reason, extra=OUTAGE)
                 self.why_empty[slot] = reason
+            if slot and reason and any(m.slot == slot and self._waits(m) for m in self.media):
+                others = await sticks(self.source)
+                (self._passed_over.add if others else self._passed_over.discard)(slot)
             raise
         self.why_empty.pop(slot, None)
+        self._passed_over.discard(slot)
         return store
 
     async def _slot_for(self, label: Label) -> str | None:
@@ -366,6 +372,11 @@ class Volumes:
             self._mirrors[label.id] = mirror
             self._nursery.start_soon(mirror.run)
         return mirror
+
+
+def _first_sent_to(change: Change) -> int | None:
+    is_under_way = change.appends and change.begun is not None
+    return max(0, (change.begun or 0) - change.landed) if is_under_way else None
 
 
 def _leave(mirror: Mirror) -> None:

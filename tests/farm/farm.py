@@ -10,6 +10,7 @@ import itertools
 import os
 import pathlib
 import random
+import shutil
 
 import pytest
 import trio
@@ -128,6 +129,10 @@ class Farm:
                 failure = error  # raised outside, to keep it out of an exception group
         if failure:
             raise failure
+
+    def as_if_killed(self):
+        """A copy of `home` as it is now, for the next mount."""
+        return shutil.copytree(self.home, self.home.with_name(f"killed-{next(self._identities)}"))
 
     async def visit(self, **options):
         """Mount, `ls -lR`, and unmount."""

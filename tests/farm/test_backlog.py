@@ -1,7 +1,6 @@
 """A long backlog, or a full stick: delivery goes on, nothing is hidden, and the cost stays low."""
 
 import os
-import shutil
 
 import pytest
 import trio
@@ -79,7 +78,7 @@ async def test_rewrites_beside_a_log_do_not_fill_the_spool(autojump_clock, farm,
             await sh.append("LOG.CSV", row)
             await trio.sleep(5)
             assert sh.fs.report().pending_bytes < 200_000
-        killed = shutil.copytree(farm.home, farm.home.with_name("killed"))
+        killed = farm.as_if_killed()
     farm.home = killed
     await farm.ignition_on()
     async with farm.mount(spool=True) as sh:
@@ -197,3 +196,110 @@ async def test_a_draft_that_is_half_delivered_has_left_its_name(autojump_clock, 
         tractor.stick.capacity = None
         await sh.deliver()
     assert files_on(tractor.stick) == NORTH | {"A.BIN": noise(20_000), "B.BIN": b"small"}
+
+
+async def test_a_lookup_does_not_move_an_open_writer_to_another_file(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": HEADER}, capacity=5000))
+    async with offline(farm) as sh:
+        await sh.cp("BIG.BIN", noise(10_000))
+        await sh.append("LOG.CSV", b"ours\n")
+        await farm.ignition_on()
+        await trio.sleep(30)
+        async with sh.open("LOG.CSV", os.O_RDWR) as file:
+            tractor.replace("LOG.CSV", theirs := b"the terminal's new file\n")
+            await trio.sleep(30)
+            await sh.stat("LOG.CSV")
+            await file.write(0, b"XXXX")
+        await sh.rm("BIG.BIN")
+        await sh.settle()
+    assert tractor.stick.get("LOG.CSV")[: len(theirs)] == theirs
+
+
+async def test_rows_that_were_shown_are_no_conflict_after_a_kill(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": HEADER}, capacity=5000))
+    async with offline(farm) as sh:
+        await sh.cp("BIG.BIN", noise(10_000))
+        await sh.append("LOG.CSV", b"ours\n")
+        tractor.append("LOG.CSV", b"theirs\n")
+        await farm.ignition_on()
+        await trio.sleep(100)
+        assert await sh.cat("LOG.CSV") == HEADER + b"theirs\nours\n"
+        await farm.ignition_off()
+        await sh.cp("LOG.CSV", b"a fresh log\n")
+        await sh.rm("BIG.BIN")
+        home = farm.as_if_killed()
+    farm.home = home
+    await farm.ignition_on()
+    async with farm.mount(spool=True) as sh:
+        await sh.deliver()
+    assert tractor.stick.get("LOG.CSV") == b"a fresh log\n"
+
+
+async def test_only_the_last_long_rewrite_in_place_crosses_the_bus(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH))
+    async with offline(farm) as sh:
+        for turn in range(20):
+            await sh.cp("STATE.DB", noise(40_000, turn), os.O_RDWR | os.O_CREAT)
+        await farm.ignition_on()
+        await sh.deliver()
+    assert tractor.stick.get("STATE.DB") == noise(40_000, 19)
+    assert bytes_written(tractor) < 120_000
+
+
+async def test_a_log_that_the_terminal_deleted_can_be_read_in_a_backlog(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": HEADER}, capacity=5000))
+    async with offline(farm) as sh:
+        await sh.cp("BIG.BIN", noise(10_000))
+        await sh.append("LOG.CSV", b"ours\n")
+        tractor.stick.delete("LOG.CSV")
+        await farm.ignition_on()
+        await trio.sleep(100)
+        assert await sh.cat("LOG.CSV") == b"ours\n"
+
+
+async def test_a_replaced_file_stays_if_the_room_does_not_come(autojump_clock, farm):
+    files = {"RX.BIN": noise(8000), "OLD.BIN": noise(10_000)}
+    tractor = await farm.tractor(usb(NORTH | files, capacity=20_000))
+    async with offline(farm) as sh:
+        await sh.rsync("RX.BIN", noise(15_000))
+        await sh.rm("OLD.BIN")
+        tractor.stick.put("OLD.BIN", noise(10_000, 1))
+        await farm.ignition_on()
+        await sh.settle(within=600)
+    assert files_on(tractor.stick).get("RX.BIN") in (noise(8000), noise(15_000))
+
+
+@pytest.mark.parametrize("capacity", [None, 20_000])
+async def test_a_file_stays_if_its_replacement_is_set_aside(autojump_clock, farm, capacity):
+    files = {"RX.BIN": noise(15_000), "NEXT.BIN": noise(100)}
+    tractor = await farm.tractor(usb(NORTH | files, capacity=capacity))
+    async with offline(farm) as sh:
+        await sh.append("LOG.CSV", b"".join(rows(300)))
+        await sh.mv("NEXT.BIN", "RX.BIN")
+        tractor.stick.delete("NEXT.BIN")
+        await farm.ignition_on()
+        await sh.settle()
+    assert files_on(tractor.stick).get("RX.BIN") == noise(15_000)
+
+
+async def test_a_stick_is_known_after_a_kill_as_room_is_made(autojump_clock, farm):
+    tractor = await farm.tractor(usb({"RX.BIN": noise(15_000)}, capacity=20_000))
+    async with offline(farm) as sh:
+        await sh.rsync("RX.BIN", noise(15_001))
+
+        def cut_the_power_once_it_is_gone(request):
+            if not tractor.stick.find("RX.BIN"):
+                tractor.before = None
+                tractor.power_off("everything")
+
+        tractor.before = cut_the_power_once_it_is_gone
+        await tractor.power_on()
+        while tractor.before:
+            await trio.sleep(0.1)
+        home = farm.as_if_killed()
+    farm.home = home
+    tractor.stick.put("SCREEN.PNG", b"a screenshot")
+    await farm.ignition_on()
+    async with farm.mount(spool=True) as sh:
+        await sh.deliver()
+    assert tractor.stick.get("RX.BIN") == noise(15_001)

@@ -200,8 +200,9 @@ async def test_a_spool_remembers_its_stick_once_the_volume_option_changes(
         ({"all_volumes": True}, "NORTH/LOG.CSV", {"all_volumes": True}),
         ({"volume": "NORTH"}, "LOG.CSV", {"volume": "SOUTH"}),
         ({"volume": "NORTH"}, "LOG.CSV", {}),
+        ({"volume": "NORTH"}, "LOG.CSV", {"volume": "NORTH"}),
     ],
-    ids=["all-volumes", "another-volume", "no-volume"],
+    ids=["all-volumes", "another-volume", "no-volume", "the-same-volume"],
 )
 async def test_what_waits_for_a_stick_of_another_name_can_be_taken_out(
     autojump_clock, farm, tmp_path, before, path, after
@@ -214,7 +215,7 @@ async def test_what_waits_for_a_stick_of_another_name_can_be_taken_out(
     tractor.insert(usb(SOUTH, name="SOUTH"))
     async with farm.mount(spool=True, **after) as sh:
         await trio.sleep(15)
-        await sh.sync_fails()
+        assert "another stick" in await sh.sync_fails()
         await sh.fs.take_out(tmp_path / "out")
     assert [file.read_bytes() for file in (tmp_path / "out").rglob("LOG.CSV")] == [b"row\n"]
 
@@ -265,3 +266,23 @@ async def test_a_stick_that_left_just_before_a_kill_has_to_show_that_it_is_back(
     async with farm.mount(spool=True) as sh:
         await sh.settle()
     assert files_on(second) == SAME_NAMES
+
+
+async def test_a_clock_that_starts_anew_does_not_hold_the_log(autojump_clock, farm):
+    tractor = await farm.tractor(usb())
+    state = ("TASKDATA/TASKDATA.XML", "TASKDATA/LINKLIST.XML")
+    for path in state:
+        tractor.stick.put(path, noise(500, path))
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        await sh.append("LOG.CSV", b"".join(rows(10)))
+        await sh.deliver()
+        await trio.sleep(20)
+        await farm.ignition_off()
+        await sh.append("LOG.CSV", b"".join(rows(10, 10)))
+        tractor.clock_offset -= 600
+        for path in state:
+            tractor.stick.put(path, noise(520, path))
+        await farm.ignition_on()
+        await sh.deliver()
+    assert tractor.stick.get("LOG.CSV") == b"".join(rows(20))

@@ -4,11 +4,22 @@ import errno
 import os
 import shutil
 
+import pytest
 import trio
 
 from canfs.isobus.client.presence import Presence
 from canfs.vfs.deliver import delivery
-from tests.farm.farm import APPEND, LAST_WEEK, both_queues, fails, noise, read_to_end, usb, wire
+from tests.farm.farm import (
+    APPEND,
+    LAST_WEEK,
+    both_queues,
+    fails,
+    files_on,
+    noise,
+    read_to_end,
+    usb,
+    wire,
+)
 from tests.support.terminal.paths import FULL
 from tests.support.tractors import HOUR
 
@@ -377,3 +388,30 @@ async def test_a_renamed_folder_is_remembered_after_a_short_break(autojump_clock
         await sh.deliver()
         await farm.ignition_off()
         assert await sh.find("OLD/OURS.TXT")
+
+
+@pytest.mark.parametrize("wait", [20, 20.25])
+@pytest.mark.parametrize("then", ["rm", "mv"])
+async def test_a_shrink_that_broke_off_brings_no_file_back(autojump_clock, farm, then, wait):
+    tractor = await farm.tractor(usb(NORTH | {"DATA.BIN": noise(3000)}), quirks="v3")
+
+    def before(request):
+        if request.command == "move":
+            tractor.before = None
+            tractor.power_off("everything")
+            return 44  # it is not carried out, and nobody hears the answer
+        return 0
+
+    async with farm.mount(spool=True) as sh:
+        await sh.look_around()
+        await farm.ignition_off()
+        await sh.truncate("DATA.BIN", 10)
+        tractor.before = before
+        await farm.ignition_on()
+        await trio.sleep(wait)
+        assert len(files_on(tractor.stick)) == len(NORTH) + 2
+        await (sh.rm("DATA.BIN") if then == "rm" else sh.mv("DATA.BIN", "OLD.BIN"))
+        await farm.ignition_on()
+        await sh.deliver()
+        await trio.sleep(10)
+    assert "DATA.BIN" not in files_on(tractor.stick)

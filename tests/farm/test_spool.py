@@ -5,7 +5,6 @@ import errno
 import logging
 import os
 import pathlib
-import shutil
 import tempfile
 
 import pytest
@@ -26,7 +25,6 @@ from tests.farm.farm import (
 )
 from tests.support.needs import need
 from tests.support.small_disk import SmallDisk
-from tests.support.tractors import Y2K
 
 NORTH = {"README.TXT": b"north", "MAPS/NORTH.SHP": b"a field"}
 HEADER = b"time,what\n"
@@ -105,6 +103,20 @@ async def test_a_leftover_temporary_file_is_not_mixed_into_its_successor(autojum
         await farm.ignition_on()
         await sh.settle()
         assert tractor.stick.get("RX.XML") in (b"<old/>", b"<new/>"), sh.fs.report()
+
+
+async def test_a_databases_journal_is_set_aside_with_it(autojump_clock, farm):
+    """sqlite would play it into the stick's own database."""
+    tractor = await farm.tractor(usb(theirs := NORTH | {"FARM.DB": noise(3000)}))
+    await farm.ignition_off()
+    ours = {f"FARM.DB{suffix}": noise(100, suffix) for suffix in ("", "-wal", "-shm")}
+    async with farm.mount(spool=True) as sh:
+        for name, data in ours.items():
+            await sh.cp(name, data, os.O_RDWR | os.O_CREAT)
+        await farm.ignition_on()
+        await sh.sync_fails()
+        assert sorted(sh.set_aside()) == sorted(ours.values())
+    assert files_on(tractor.stick) == theirs
 
 
 async def test_a_file_that_was_made_and_removed_offline_spares_its_namesake(autojump_clock, farm):
@@ -225,36 +237,6 @@ async def test_an_edit_that_keeps_the_size_is_a_conflict(autojump_clock, farm, w
     assert tractor.stick.get("LOG.CSV") == b"row\n"
 
 
-DEAD_CLOCKS = {"still": {"stopped_at": Y2K}, "missing": {"quirks": "no-clock"}}
-
-
-@pytest.mark.parametrize("clock", DEAD_CLOCKS.values(), ids=DEAD_CLOCKS)
-@pytest.mark.parametrize("work", [rm, mv_and_overwrite, touch_and_rsync])
-@pytest.mark.parametrize(
-    ("known_by", "size"), [("reading", 600), ("writing", 600), ("reading", 5000)]
-)
-@pytest.mark.parametrize("edited", [True, False], ids=["edited", "untouched"])
-async def test_without_a_clock_an_edit_shows_in_the_bytes(
-    autojump_clock, farm, clock, work, known_by, size, edited
-):
-    tractor = await farm.tractor(usb(NORTH), **clock)
-    old, new = (rate.ljust(size) for rate in (b"rate=100", b"rate=200"))
-    tractor.stick.put("IN/A.TXT", old)
-    async with farm.mount(spool=True) as sh:
-        await (sh.cat("IN/A.TXT") if known_by == "reading" else sh.cp("IN/A.TXT", old))
-        await sh.deliver()
-        await sh.look_around()
-        await farm.ignition_off()
-        await work(sh)
-        if edited:
-            tractor.stick.put("IN/A.TXT", new)
-        await farm.ignition_on()
-        await sh.settle()
-        assert bool(sh.fs.report().set_aside) == edited
-    left = [data for data in files_on(tractor.stick).values() if data.startswith(b"rate=")]
-    assert left == [new] * edited
-
-
 async def test_a_folder_is_not_removed_with_what_the_terminal_has_put_in_it(autojump_clock, farm):
     tractor = await farm.tractor(usb(NORTH | {"IN/A.TXT": b"old"}))
     async with offline(farm) as sh:
@@ -337,96 +319,6 @@ async def test_rewrites_of_one_file_do_not_fill_the_spool(autojump_clock, farm):
             await sh.cp("PHOTO.JPG", noise(100_000, turn))
             await trio.sleep(1)
         assert sh.fs.report().pending_bytes < 200_000
-
-
-def cut(share):
-    return lambda file: os.truncate(file, int(file.stat().st_size * share))
-
-
-def zero_the_tail(file):
-    content = file.read_bytes()
-    file.write_bytes(content[: len(content) // 2].ljust(len(content), b"\0"))
-
-
-DAMAGE = {
-    "emptied": cut(0),
-    "a-third-left": cut(0.33),
-    "most-left": cut(0.9),
-    "a-byte-short": lambda file: os.truncate(file, file.stat().st_size - 1),
-    "zeros": zero_the_tail,
-    "deleted": pathlib.Path.unlink,
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-@pytest.mark.parametrize("delivered", [0, 150, 300])
-async def test_a_cut_journal_loses_nothing_in_silence_and_doubles_nothing(
-    autojump_clock, farm, damage, delivered
-):
-    tractor = await farm.tractor(usb(NORTH))
-    ours = rows(300)
-    async with offline(farm) as sh, sh.open("LOG.CSV", APPEND) as file:
-        for number, row in enumerate(ours, 1):
-            await file.write(0, row)
-            if number % 75 == 0:
-                await trio.sleep(6)
-            if number == delivered:
-                await farm.ignition_on()
-                await sh.deliver()
-                await farm.ignition_off()
-    files = [file for file in (farm.home / "spool").rglob("*") if file.is_file()]
-    journals = [file for file in files if b",row 0" in file.read_bytes()]
-    assert journals or delivered == 300
-    for journal in journals:
-        damage(journal)
-    await farm.ignition_on()
-    async with farm.mount(spool=True) as sh:
-        await sh.settle()
-        log = tractor.stick.tree().get("LOG.CSV", b"")
-        assert b"".join(ours).startswith(log)
-        if log != b"".join(ours):
-            assert await sh.sync_fails()
-            assert sh.fs.report().set_aside or sh.fs.report().warnings
-        await sh.append("NEXT.CSV", b"the spool goes on\n")
-        await sh.settle()
-    assert tractor.stick.get("NEXT.CSV") == b"the spool goes on\n"
-
-
-@pytest.mark.parametrize("delivered", [False, True], ids=["lost", "doubled"])
-async def test_a_journal_cut_after_a_crash_is_noticed(autojump_clock, farm, delivered):
-    """fsck runs after a power cut, not after a clean unmount."""
-    tractor = await farm.tractor(usb(NORTH | {"LOG.CSV": HEADER}))
-    async with offline(farm) as sh:
-        for row in rows(100):
-            await sh.append("LOG.CSV", row)
-        await sh.fs.fsync()
-        if delivered:
-            await farm.ignition_on()
-            await sh.deliver()
-        await trio.sleep(120)
-        crashed = shutil.copytree(farm.home, farm.home.with_name("crashed"))
-    farm.home = crashed
-    for journal in (crashed / "spool").glob("*.journal"):
-        os.truncate(journal, journal.stat().st_size // 2)
-    if not delivered:
-        await farm.ignition_on()
-    async with farm.mount(spool=True) as sh:
-        await sh.settle()
-        count = tractor.stick.get("LOG.CSV").count(b",row ")
-        assert count == 100 or (count < 100 and sh.fs.report().set_aside)
-
-
-async def test_a_loss_is_still_told_after_a_mount_that_nobody_looked_at(autojump_clock, farm):
-    await farm.tractor(usb(NORTH))
-    async with offline(farm) as sh:
-        await sh.cp("LOG.CSV", b"".join(rows(300)))
-    for file in (farm.home / "spool").rglob("*"):
-        if file.is_file() and b",row 0" in file.read_bytes():
-            file.write_bytes(b"")
-    await farm.ignition_on()
-    await farm.visit(spool=True)
-    async with farm.mount(spool=True) as sh:
-        await sh.sync_fails()
 
 
 @pytest.mark.parametrize("busy", [False, True], ids=["idle", "in-mid-delivery"])

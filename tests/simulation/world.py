@@ -194,7 +194,10 @@ class World:
             if self._may_cut and dice.random() < 0.4:
                 self._cut_journal()
         elif self._may_cut and not self.life.lost_power and self._fsck.random() < 0.2:
-            self.lose_mount(power_cut=True)  # it came once the kernel had written the mark out
+            # The power went as well, once the kernel had written the mark out.
+            for promise in self.promises:
+                promise.given_at = None
+            self.promises = []
             self._cut_journal()
         await trio.sleep(dice.choice([0, 0.5, 8]))
 

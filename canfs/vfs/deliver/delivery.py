@@ -100,6 +100,8 @@ class Delivery:
 
         async def attempt() -> None:
             store = await medium.reach()
+            if any(medium.mirror.temporaries.values()):
+                await self.temporaries.sweep()  # or it could put back a file that goes meanwhile
             if change.pending and change.kind not in CONTENT:
                 await Naming(medium, self.temporaries, store, change).run()
             elif change.pending:

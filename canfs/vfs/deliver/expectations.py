@@ -3,12 +3,14 @@
 import errno
 from dataclasses import replace
 
+import trio
+
 from canfs.store import Entry, Interrupted
 from canfs.vfs.calls import insist, read_fully
 from canfs.vfs.deliver.writer import Writer
 from canfs.vfs.errors import Conflict, changed_on_server
 from canfs.vfs.medium import Medium
-from canfs.vfs.mirror.records import Sample
+from canfs.vfs.mirror.records import FRESH, Sample
 from canfs.vfs.names import Place
 from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
 from canfs.vfs.pending.layout import Layout
@@ -28,10 +30,11 @@ def is_expected(found: Entry | None, expected: Entry | None) -> bool:
 
 
 async def require_same_bytes(medium: Medium, node: Node, place: Place) -> None:
-    """Where no stamp would show an edit during a break, compare what is known of the content."""
+    """Where no stamp would show an edit made while a change waited, compare the known bytes."""
     mirror, changes = medium.mirror, [*node.changes, *filter(None, [node.fate])]
     record, entry = mirror.record(place.key), node.entry
-    has_waited = any(change.taken_at < mirror.attached_at for change in changes)
+    lately = max(mirror.attached_at, trio.current_time() - FRESH)
+    has_waited = medium.queue.durable and any(change.taken_at < lately for change in changes)
     if not (record and entry and has_waited) or any(c.begun is not None for c in changes):
         return
     if not record.entry or (entry.stamp is not None and mirror.shows_changes(place.key)):
@@ -81,7 +84,9 @@ async def note_refusal(file: Writer) -> None:
     node = file.node
     only_appended = all(change.appends for change in node.begun_changes())
     if node.entry and only_appended and file.entry and is_expected(file.entry, node.entry):
-        file.queue.overlay.set_version(node, await file.mirror.with_stamp(file.place, node.entry))
+        entry = await file.mirror.with_stamp(file.place, node.entry)
+        if node.changes and entry != node.entry:
+            file.queue.rebase(node, entry)
 
 
 async def check_created(file: Writer, creation: Change, *, resumed: bool) -> None:

@@ -11,7 +11,7 @@ from canfs.vfs.calls import insist, read_fully, unless_refused
 from canfs.vfs.deliver.expectations import is_expected
 from canfs.vfs.errors import Conflict, DataMissing, on_local_disk
 from canfs.vfs.medium import Medium
-from canfs.vfs.names import Place, shown
+from canfs.vfs.names import SQLITE_SUFFIXES, Place, shown
 from canfs.vfs.pending.aside import Shelf
 from canfs.vfs.pending.changes import Change, Kind, Node, lay_out
 from canfs.vfs.pending.queue import Queue
@@ -25,6 +25,10 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
     """Give up `change`, and with it whatever builds on it."""
     queue, node = medium.queue, change.node
     reason = f"{'' if isinstance(error, Conflict) else 'the server refused it: '}{error.strerror}"
+    for journal in _journals_of(queue, node):
+        await set_aside(
+            medium, shelf, journal.changes[0], Conflict(errno.EEXIST, "its database was set aside")
+        )
     with queue.pausing([node]):
         changes, path = _dependents(change, error), node.path or ("root",)
         own = await _own_file(medium, node, error)
@@ -44,8 +48,8 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
         if file and own and node.entry and not await _download(medium, own, node.entry.size, file):
             own = None
         with on_local_disk(shelf.folder):
-            if file:
-                await export(queue, node, changes, file)
+            if file and (gap := await export(queue, node, changes, file)):
+                reason += f"; {gap}"
             if not is_log and (node.linked or any(each.kind is Kind.REMOVE for each in changes)):
                 await disk.run_blocking(shelf.add, path, reason, file)
         if own:  # half a copy, say, must never be renamed over a whole file
@@ -58,8 +62,11 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
                 queue.overlay.relocate(each, None)
 
 
-async def export(queue: Queue, node: Node, changes: list[Change], file: pathlib.Path) -> None:
-    """Write the changes' data where it belongs in the file or, if all are appends, by itself."""
+async def export(queue: Queue, node: Node, changes: list[Change], file: pathlib.Path) -> str | None:
+    """Write the changes' data where it belongs in the file or, if all are appends, by itself.
+
+    Says which bytes that leaves out, if any.
+    """
     positional = any(change.overwrites for change in changes) or file.exists()
     layout = lay_out(node.stored_size if positional else 0, changes)
     kept = layout.base if file.exists() else 0
@@ -69,6 +76,12 @@ async def export(queue: Queue, node: Node, changes: list[Change], file: pathlib.
         await disk.run_blocking(lambda: durable.patch(file, data, piece.start, sync=False))  # noqa: B023
     await disk.run_blocking(
         durable.patch, file, b"", 0, layout.size if kept == layout.base else None
+    )
+    if kept == layout.base:
+        return None
+    return (
+        f"of its first {layout.base} bytes, zeros stand for those that are only on its stick, "
+        f"in {shown(node.store_path or node.path)}"
     )
 
 
@@ -80,14 +93,14 @@ async def take_out(medium: Medium, folder: pathlib.Path) -> None:
     with queue.pausing(nodes), on_local_disk(folder, "the folder"):
         durable.make_folder(folder / "files")
         for node in nodes:
-            lines.append(f"{_summary(node)}\n")
-            file = folder.joinpath("files", *node.path)
+            file, gap = folder.joinpath("files", *node.path), None
             if node.linked and node.is_dir:
                 durable.make_folder(file)
             elif node.linked and any(c.kind in (Kind.CREATE, Kind.WRITE) for c in node.changes):
                 durable.make_folder(file.parent)
-                await export(queue, node, [*node.changes], file)
+                gap = await export(queue, node, [*node.changes], file)
                 durable.sync(file.parent)
+            lines.append(f"{_summary(node)}{f'; {gap}' if gap else ''}\n")
         durable.replace(folder / "changes.txt", "".join(lines).encode(errors="surrogateescape"))
     if changes := [change for change in changes if change.pending]:
         for node in {each.node for each in changes if each.overwrites or each.exclusive}:
@@ -107,15 +120,19 @@ def _summary(node: Node) -> str:
         return f"{shown(old or node.path)}: deleted"
     what = ["new"] if old is None else [f"renamed from {shown(old)}"] if old != node.path else []
     if old is not None and any(change.overwrites for change in node.changes):
-        kept = node.laid_out().base
-        what.append(
-            f"edited; of its first {kept} bytes, only those written are here"
-            if kept
-            else "replaced"
-        )
+        what.append("edited" if node.laid_out().base and not node.born else "replaced")
     elif old is not None and any(change.appends for change in node.changes):
         what.append("appended to; only the new bytes are here")
     return f"{shown(node.path)}: {', '.join(what) or 'new time or mode'}"
+
+
+def _journals_of(queue: Queue, node: Node) -> list[Node]:
+    """Beside another database of that name, sqlite would play them into it."""
+    if not (node.spot and node.linked):
+        return []
+    names = (f"{node.name}-{suffix}" for suffix in SQLITE_SUFFIXES)
+    found = (queue.overlay.child(node.spot.folder, name)[0] for name in names)
+    return [journal for journal in found if journal and journal.changes]
 
 
 def _dependents(change: Change, error: OSError) -> list[Change]:

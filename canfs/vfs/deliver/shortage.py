@@ -1,5 +1,6 @@
 """Waiting for room on a full volume. The changes that wait behind may be just what it takes."""
 
+import time
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -47,7 +48,10 @@ class Shortage:
     def may_end(self) -> bool:
         """Whether something has been removed or replaced that may end the wait."""
         stuck = self._stuck
-        return bool(stuck and (_is_given_up(stuck) or self._deletes() or self._doomed()))
+        is_unsure = self._too_little < 0
+        return bool(
+            stuck and (is_unsure or _is_given_up(stuck) or self._deletes() or self._doomed())
+        )
 
     def end(self) -> None:
         self._too_little = -1
@@ -56,10 +60,13 @@ class Shortage:
         for change in (deletes := self._deletes()):
             with unless_refused():
                 await self._attempt(change)
-        for node in (doomed := self._doomed()):
-            with unless_refused():
-                await self._remove_early(node)
+        doomed = self._doomed()
+        victims = [node for node in doomed if node.fate and node.fate.kind is Kind.RENAME]
+        await self._remove_early([node for node in doomed if node not in victims])
         await self._medium.mirror.measure()
+        if enough := self._enough_of([node for node in victims if await self._may_go(node)]):
+            await self._remove_early(enough)
+            await self._medium.mirror.measure()
         self._tried.update(deletes, (node.fate for node in doomed))
 
     def _deletes(self) -> list[Change]:
@@ -68,31 +75,52 @@ class Shortage:
         return [change for change in heads if _frees_room(change) and change not in self._tried]
 
     def _doomed(self) -> list[Node]:
-        """Files whose turn to go comes later. One being replaced stays, unless that makes room."""
-        helps = self._medium.queue.overlay.growth - self._arrived <= self._medium.mirror.label.free
-        return [
-            node
-            for node in self._files()
-            if node.fate and node.fate not in self._tried
-            if helps or node.born or node.fate.kind is Kind.REMOVE
-            if not (node.is_open or node.begun_changes())
-        ]
+        """Files that a later change removes or replaces."""
+        waiting = (node for node in self._files() if node.fate and node.fate not in self._tried)
+        return [node for node in waiting if not (node.is_open or node.begun_changes())]
 
     def _files(self) -> list[Node]:
         return [node for node in self._medium.queue.overlay.nodes.values() if node.stored_size]
 
-    async def _remove_early(self, node: Node) -> None:
-        """Its own changes then find it gone, which is never a surprise."""
+    def _enough_of(self, victims: list[Node]) -> list[Node]:
+        """The first few, if their room is sure to take all the data up to their replacement."""
+        chosen, room = list[Node](), self._medium.mirror.label.free + self._arrived
+        for change in self._medium.queue.overlay.changes.values():
+            room -= 0 if change.obsolete else change.length
+            if change.victim and change.victim in victims:
+                if room >= 0 and not chosen:
+                    break
+                chosen.append(change.victim)
+                if (room := room + change.victim.stored_size) >= 0:
+                    return chosen
+        return []
+
+    async def _may_go(self, node: Node) -> bool:
+        """Whether the change that destroys it is going to meet no conflict."""
+        with unless_refused():
+            if node.fate and (place := self._medium.place(node.store_path)):
+                nodes = node.fate.nodes
+                await require_same_bytes(self._medium, node, place)
+                return all([await self._is_as_expected(each) for each in nodes])
+        return False
+
+    async def _is_as_expected(self, node: Node) -> bool:
+        if node.begun_changes() or (place := self._medium.place(node.next_path)) is None:
+            return True
+        found = await self._medium.mirror.just_now(place)
+        return bool(found) == bool(node.entry) and is_expected(found, node.entry)
+
+    async def _remove_early(self, nodes: list[Node]) -> None:
+        """Their own changes then find them gone, which is never a surprise."""
         medium, mirror = self._medium, self._medium.mirror
-        async with node.lock:
-            if (place := medium.place(node.store_path)) and (found := await mirror.just_now(place)):
-                await require_same_bytes(medium, node, place)
-                await medium.queue.fsync()  # or a power cut could take back that change
-                if node.fate and is_expected(found, node.entry):
-                    with mirror.changing(place):
+        for node in nodes:
+            await medium.queue.fsync()  # or a power cut could take back what destroys it
+            async with node.lock:
+                if await self._may_go(node) and (place := medium.place(node.store_path)):
+                    with unless_refused(), mirror.changing(place):
                         await insist(mirror.store.remove, place.path, is_dir=False)
-                    mirror.removed(place, node.fate.time_ns)
-                    medium.queue.overlay.set_version(node, None)
+                        mirror.removed(place, time.time_ns())
+                        medium.queue.rebase(node, None)
 
 
 def _is_given_up(stuck: Change) -> bool:

@@ -177,6 +177,9 @@ class Survey:
                 new = replace(new, stamp=new.stamp - shift)
             if sign := await self._compare(mirror, key, record, old, new):
                 signs[key] = sign
+        # A file of our own making came with no other stick, so then it is the clock that went back.
+        if any(signs.get(key) is _Sign.INTACT and seen[key][0].is_ours for key in seen):
+            signs |= {key: _Sign.ALTERED for key, sign in signs.items() if sign is _Sign.OLDER}
         return signs
 
     async def _list(self, folder: Place) -> list[Entry] | None:

@@ -155,6 +155,8 @@ class Holdings(Index):
             self._take(place.key)
             self._put(place, Record(entry, order=next(self.order), ctime_ns=time.time_ns()))
             self._save(place.key)
+        elif not self.shows_changes(place.key):
+            self.sample(place.key, None)  # it may be of the content before
 
     def supplement(self, place: Place, record: Record) -> None:
         if not self.record(place.key):

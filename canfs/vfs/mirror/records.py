@@ -26,6 +26,11 @@ class Sample(NamedTuple):
     offset: int
     data: bytes
 
+    def contradicts(self, other: "Sample") -> bool:
+        ours = self.data[max(0, other.offset - self.offset) :]
+        theirs = other.data[max(0, self.offset - other.offset) :]
+        return not (ours.startswith(theirs) or theirs.startswith(ours))
+
     def tail(self, size: int) -> "Sample":
         return Sample(self.offset + max(0, len(self.data) - size), self.data[-size:])
 

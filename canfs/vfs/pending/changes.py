@@ -107,10 +107,6 @@ class Change:
     def continues(self, write: "Change") -> bool:
         return self.kind is Kind.WRITE and self.offset == write.end
 
-    def covers(self, write: "Change") -> bool:
-        """For two writes with offsets."""
-        return (self.offset or 0) <= (write.offset or 0) and (write.end or 0) <= (self.end or 0)
-
     def size_after(self, size: int) -> int:
         if self.offset is None:
             return size + self.length
@@ -126,6 +122,8 @@ class Opening:
     handles: int = 0
     readers: int = 0
     writers: int = 0
+    loggers: int = 0
+    """Those that only append, and so belong to the name and not to the file."""
     edits: int = 0
     """Grows whenever the content may have changed."""
     replacements: int = 0

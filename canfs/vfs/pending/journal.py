@@ -45,6 +45,14 @@ class Record(NamedTuple):
     end: int
 
 
+class Mark(NamedTuple):
+    serial: int = 0
+    progress: int = 0
+
+    def after(self, record: Record) -> "Mark":
+        return Mark(max(self.serial, record.serial), max(self.progress, record.progress))
+
+
 class Journal:
     """Appending outlasts the process; `sync` makes it outlast the power.
 
@@ -55,15 +63,16 @@ class Journal:
         self.folder = folder
         self.serial = 0
         mark = durable.read_sealed(folder / MARK)
-        self.mark: tuple[int, int] = _MARK.unpack(mark) if mark else (0, 0)
-        """The serials of a record, and of a PROGRESS record, that an earlier run had synced."""
+        self.mark = Mark(*_MARK.unpack(mark)) if mark else Mark()
+        """How far the records are known to have reached. Each sync writes it down."""
+        self.has_lost_mark = not mark and (folder / MARK).exists()
         paths = sorted(folder.glob("[0-9]" * 16 + ".journal"))
         self.sizes = {int(path.stem): path.stat().st_size for path in paths}
         self.segment: int | None = None
         """The one that is being written."""
         self.dirty_since = math.inf
         """When the oldest record that a power cut could take was written."""
-        self._progress = self._synced = 0
+        self._synced = 0
         self._descriptor = -1
         # A killed process leaves records that are still only in memory.
         self._unsynced = {folder, *paths}
@@ -99,14 +108,14 @@ class Journal:
             self._start_segment()
         assert self.segment is not None
         segment, start, serial = self.segment, self.sizes[self.segment], self.serial + 1
-        progress = serial if tag is Tag.PROGRESS else self._progress
+        progress = serial if tag is Tag.PROGRESS else self.mark.progress
         end = start + OVERHEAD + len(body)
         record = Record(tag, serial, progress, self._synced, body, segment, start, end)
         with on_local_disk(self.folder):
             durable.write_all(self._descriptor, _pack(record, segment, start), start)
         self._unsynced.add(self.path(segment))
         self.dirty_since = min(self.dirty_since, trio.current_time())
-        self.serial, self._progress, self.sizes[segment] = serial, progress, end
+        self.serial, self.mark, self.sizes[segment] = serial, self.mark.after(record), end
         return record
 
     def copy(self, runs: Iterable[Iterable[Record]], segment: int) -> list[Extent]:
@@ -125,12 +134,14 @@ class Journal:
 
     async def sync(self) -> None:
         async with self._syncing:
-            paths, serial, progress = self._unsynced, self.serial, self._progress
+            paths, serial, mark = self._unsynced, self.serial, self.mark
             self._unsynced, self.dirty_since = set(), math.inf
             try:
                 if paths and not self._failure:
                     with trio.CancelScope(shield=True), on_local_disk(self.folder):
-                        await disk.run_blocking(self._sync, paths, _MARK.pack(serial, progress))
+                        await disk.run_blocking(
+                            self._sync, paths, durable.sealed(_MARK.pack(*mark))
+                        )
             except OSError as error:
                 # Linux reports a failed write-back once, and a second try would pass.
                 self._failure = error
@@ -156,7 +167,10 @@ class Journal:
         """Only the mark shows a lost tail. A late one is still true, so it needs no sync itself."""
         durable.sync(*sorted(paths, reverse=True))
         with suppress(OSError):
-            durable.patch(self.folder / MARK, durable.sealed(mark), sync=False)
+            if (self.folder / MARK).exists():
+                durable.patch(self.folder / MARK, mark, size=len(mark), sync=False)
+            else:
+                durable.replace(self.folder / MARK, mark)
 
     def _start_segment(self) -> None:
         self.end_segment()

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import islice
 from typing import Any
 
 import trio
@@ -67,16 +67,11 @@ class JournalledQueue(Queue):
         """What this covers of the file's latest writes, as a database's pages, is never sent."""
         is_rewrite = offset is not None and offset < node.size
         super().write(node, offset, data)
-        if is_rewrite:
-            latest, *earlier = islice(reversed(node.changes), _LOOK_BACK)
-            run = takewhile(
-                lambda c: c.kind is Kind.WRITE and c.overwrites and c.begun is None, earlier
-            )
-            if covered := [*filter(latest.covers, run)]:
-                layout = node.layout
-                with suppress(SpoolError):
-                    self.drop(covered)
-                node.layout = layout  # they were no longer in it
+        if is_rewrite and (covered := _covered(reversed(node.changes))):
+            layout = node.layout
+            with suppress(SpoolError):
+                self.drop(covered)
+            node.layout = layout  # they were no longer in it
 
     def take_back(self, node: Node, count: int) -> None:
         """Nothing is ever half taken."""
@@ -123,6 +118,10 @@ class JournalledQueue(Queue):
         self._note("drop", [change.serial for change in changes])
         super().drop(changes)
 
+    def rebase(self, node: Node, entry: Entry | None) -> None:
+        self._note("rebase", node.id, codec.encode_entry(entry), tag=Tag.NOTE)
+        super().rebase(node, entry)
+
     def readdress(self, address: Address) -> None:
         self._note("address", address.slot, address.turn, address.medium, tag=Tag.NOTE)
         self.address = address
@@ -147,6 +146,10 @@ class JournalledQueue(Queue):
                 overlay.finish(changes, codec.decode_entry(entry))
                 self.delivered[node.store_path or ()] = node.entry
                 self.delivered.pop((), None)
+            case ["rebase", number, entry]:
+                overlay.set_version(node := overlay.nodes[number], codec.decode_entry(entry))
+                if entry is None and (path := node.store_path):
+                    self.delivered[path] = None
             case ["drop", serials]:
                 overlay.drop([overlay.changes[serial] for serial in serials])
 
@@ -182,6 +185,20 @@ class JournalledQueue(Queue):
             if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._room.free_reserve():
                 raise
             self._note(*event, tag=tag)
+
+
+def _covered(newest_first: Iterator[Change]) -> list[Change]:
+    """The latest writes that lie wholly under the run of writes which the newest ends."""
+    newest, covered = next(newest_first), list[Change]()
+    start, end = newest.offset or 0, newest.end or 0
+    for write in islice(newest_first, _LOOK_BACK):
+        if write.kind is not Kind.WRITE or write.offset is None or write.begun is not None:
+            break
+        if write.offset + write.length == start:
+            start = write.offset
+        elif start <= write.offset <= end - write.length:
+            covered.append(write)
+    return covered
 
 
 def data_records(journal: Journal, change: Change) -> Iterator[Record]:

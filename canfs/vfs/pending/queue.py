@@ -168,6 +168,11 @@ class Queue:
         self.overlay.finish(changes, entry)
         self.changed.notify()
 
+    def rebase(self, node: Node, entry: Entry | None) -> None:
+        """The node's pending changes now build on this version of the store's file."""
+        self.overlay.set_version(node, entry)
+        node.open.edits += 1
+
     def drop(self, changes: Sequence[Change]) -> None:
         self.overlay.drop(changes)
         self.changed.notify()

@@ -55,7 +55,8 @@ def recover(journal: Journal, room: Room) -> Recovered:
     """Changes nothing on the disk."""
     found, (synced, progress) = Recovered(), journal.mark
     if (snapshot := durable.read_sealed(journal.folder / SNAPSHOT)) is None:
-        found.damaged, found.stranded = True, [*journal.scan()]
+        records = {record.serial: record for record in journal.scan()}  # some may be copies
+        found.damaged, found.stranded = True, [records[serial] for serial in sorted(records)]
         journal.serial = max(
             [synced, *journal.sizes, *(record.serial for record in found.stranded)]
         )
@@ -71,12 +72,13 @@ def recover(journal: Journal, room: Room) -> Recovered:
             found.stranded.append(record)
         else:
             _replay(record, found, journal, room)
-            journal.serial = record.serial
+            journal.serial, journal.mark = record.serial, journal.mark.after(record)
     first_lost, stranded = journal.serial + 1, found.stranded
     synced = max([synced, *(record.synced for record in stranded)])
     progress = max([progress, *(record.progress for record in stranded)])
     found.damaged = synced >= first_lost or any(record.start for record in stranded[:1])
     found.progress_lost = found.damaged and progress >= first_lost
+    found.damaged |= journal.has_lost_mark
     journal.serial = max([journal.serial, synced, *(record.serial for record in stranded)])
     return found
 
@@ -106,7 +108,7 @@ def salvage(found: Recovered, journal: Journal, shelf: Shelf) -> None:
             number, _, nodes, values = json.loads(record.body)
             for node_id, _, (folder, name), *_ in reversed(nodes):
                 names[number, node_id] = (*names.get((number, folder), ()), name)
-            paths[record.serial] = names.get((number, values["node"]), ("unknown",))
+            paths[record.serial] = names.get((number, node := values["node"]), (f"unknown-{node}",))
             offsets[record.serial] = values.get("offset")
             pieces[paths[record.serial]] += []
         elif record.tag == Tag.DATA:

@@ -133,7 +133,7 @@ class Spool:
     async def _start_afresh(self, describe: Callable[[Ledger], Address]) -> None:
         """The format file comes last, so an upgrade that was cut short is done again."""
         await self.journal.delete([*self.journal.sizes])
-        self.journal.serial, _ = self.journal.mark
+        self.journal.serial = self.journal.mark.serial
         for folder in sorted(self.folder.glob("volume-*")):
             ledger = Ledger(folder)
             queue = self.new_queue(describe(ledger))
@@ -147,6 +147,7 @@ class Spool:
         found = recovery.recover(self.journal, self.room)
         self.queues, self._saved = found.queues, found.saved
         if found.damaged:
+            self.room.free_reserve()
             recovery.salvage(found, self.journal, self.shelf)
         elif found.stranded:
             log.warning("dropped what a power cut left unfinished in %s", self.folder)

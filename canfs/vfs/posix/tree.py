@@ -302,6 +302,7 @@ def _count(node: Node, flags: int, step: int) -> None:
     node.open.handles += step
     node.open.readers += step * (flags & os.O_ACCMODE != os.O_WRONLY)
     node.open.writers += step * (flags & os.O_ACCMODE != os.O_RDONLY)
+    node.open.loggers += step * (flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY | os.O_APPEND)
 
 
 def _check_rename(old: Path, moved: Stat, new: Path, occupant: Stat | None, replace: bool) -> None:
