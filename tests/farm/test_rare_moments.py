@@ -415,3 +415,17 @@ async def test_a_shrink_that_broke_off_brings_no_file_back(autojump_clock, farm,
         await sh.deliver()
         await trio.sleep(10)
     assert "DATA.BIN" not in files_on(tractor.stick)
+
+
+async def test_a_kill_brings_no_file_back_to_a_folders_old_name(autojump_clock, farm):
+    await farm.tractor(usb(NORTH))
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("MAPS/NEW.SHP", b"new")
+        await sh.mv("MAPS", "OLD")
+        await sh.mkdir("MAPS")
+        await sh.deliver()
+        await farm.ignition_off()
+        farm.home = farm.as_if_killed()
+    async with farm.mount(spool=True) as sh:
+        assert not await sh.find("MAPS/NEW.SHP")
+        assert await sh.find("OLD/NEW.SHP")

@@ -12,6 +12,7 @@ import trio
 
 from canfs.store import Entry, Path
 from canfs.vfs.errors import SpoolError
+from canfs.vfs.names import is_within
 from canfs.vfs.pending import codec
 from canfs.vfs.pending.changes import Change, Extent, Kind, Node, with_folders
 from canfs.vfs.pending.journal import Journal, Record, Tag
@@ -142,7 +143,12 @@ class JournalledQueue(Queue):
             case ["finish", serials, entry]:
                 changes = [overlay.changes[serial] for serial in serials]
                 node = changes[0].node
-                self.delivered[node.store_path or ()] = None
+                old = node.store_path or ()
+                if changes[0].moves_folder:  # the catalog was saved with what is in it
+                    self.delivered = {
+                        at: e for at, e in self.delivered.items() if not is_within(at, old)
+                    }
+                self.delivered[old] = None
                 overlay.finish(changes, codec.decode_entry(entry))
                 self.delivered[node.store_path or ()] = node.entry
                 self.delivered.pop((), None)
