@@ -303,3 +303,19 @@ async def test_a_stick_is_known_after_a_kill_as_room_is_made(autojump_clock, far
     async with farm.mount(spool=True) as sh:
         await sh.deliver()
     assert tractor.stick.get("RX.BIN") == noise(15_001)
+
+
+async def test_what_has_arrived_of_an_append_does_not_show_twice(autojump_clock, farm):
+    """The next attempt is so slow to open the new file that it commits just that."""
+    tractor = await farm.tractor(usb(NORTH, capacity=1000))
+
+    def be_slow(request, answer):
+        tractor.stall = 2
+        return answer
+
+    async with farm.mount(spool=True) as sh:
+        await sh.append("LOG.BIN", noise(1500))
+        await trio.sleep(10)
+        tractor.after = be_slow
+        await trio.sleep(200)
+        assert (await sh.stat("LOG.BIN")).size == 1500

@@ -41,8 +41,16 @@ class Outcome:
             self._keep_metadata(changes)  # more may have joined them meanwhile
         if done := [change for change in self.done if change.pending]:
             size = node.size
-            file.queue.finish(done, result)
+            file.queue.finish(done, result and self._without_later_appends(result))
             node.open.edits += node.size != size
+
+    def _without_later_appends(self, entry: Entry) -> Entry:
+        """What has arrived of a pending append must not show twice."""
+        done = set(self.done)
+        later = (c for c in self._file.node.changes if c.appends and c not in done)
+        if (first := next(later, None)) and first.begun is not None:
+            return replace(entry, size=min(entry.size, max(0, first.begun - first.landed)))
+        return entry
 
     def _tell_mirror(self, changes: list[Change]) -> Entry:
         file = self._file
