@@ -102,3 +102,20 @@ async def test_a_stick_is_known_after_a_kill_between_rewrites(autojump_clock, fa
     await farm.ignition_on()
     async with farm.mount(spool=True) as sh:
         await sh.deliver()
+
+
+async def test_an_overwrite_given_up_before_a_kill_is_no_conflict(autojump_clock, farm):
+    """The stick is full, so the new content ends where the old did."""
+    tractor = await farm.tractor(usb({"RX.TXT": b"rate=100"} | NORTH), quirks="no-clock")
+    tractor.stick.capacity = tractor.stick.used
+    await farm.visit(spool=True)
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("RX.TXT", noise(3000))
+        await trio.sleep(2.5)
+        await sh.rm("RX.TXT")
+        farm.home = farm.as_if_killed()
+        farm.cable_to(None)
+    farm.cable_to(tractor)
+    async with farm.mount(spool=True) as sh:
+        await sh.deliver()
+    assert files_on(tractor.stick) == NORTH

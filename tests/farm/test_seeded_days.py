@@ -13,6 +13,7 @@ import trio
 
 from tests.farm.farm import KEEP, at, noise, usb
 from tests.support.library import local_tree
+from tests.support.scheduling import scheduled_by
 from tests.support.tractors import Y2K
 
 FOLDERS = ["D", "E", "D/S", "E/S"]
@@ -126,7 +127,12 @@ class Day:
         self.sh = await self.mounted.enter_async_context(self.farm.mount(spool=True))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.fixture(params=range(12))
+def seed(request):
+    with scheduled_by(request.param):
+        yield request.param
+
+
 async def test_a_day_ends_as_in_a_local_folder(autojump_clock, farm, tmp_path, seed):
     dice, root = random.Random(seed), tmp_path / "folder"
     files = {path: noise(dice.choice(SIZES), path) for path in ("README", "a", "D/a", "D/S/b")}

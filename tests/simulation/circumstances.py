@@ -92,6 +92,10 @@ class Circumstances:
             self._believed = self._believed.union(*(b for t, b in self._beliefs if t > recently))
             self._known_since = math.inf if self._known_since > recently else self._known_since
 
+    def forget(self, sticks):
+        """A cut journal may take with it which stick was there last."""
+        self._believed |= frozenset(sticks)
+
     def now(self):
         moment = Moment(trio.current_time(), self._believed)
         if moment.time > self.mounted_at + AFTERMATH:

@@ -23,6 +23,7 @@ from tests.simulation.psions import Psion, SerialCable
 from tests.simulation.tractors import CanCable, OtherMake, OurServer
 from tests.support.inline_disk import disk_work_inline
 from tests.support.message_bus import sending_whole_messages
+from tests.support.scheduling import scheduled_by
 from tests.support.terminal import KINDS
 from tests.support.tractors import wall_clock_following
 
@@ -39,12 +40,9 @@ def simulate(seed, tell=None, crash=None, take=0):
     Each `take` has the same world and kinds of fault, with other timing.
     """
     clock = trio.testing.MockClock(autojump_threshold=0)
-    scheduler = trio._core._run  # the switch that trio keeps for Hypothesis
     with contextlib.ExitStack() as stack:
         for patch in (
-            mock.patch.multiple(
-                scheduler, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=random.Random(seed + take)
-            ),
+            scheduled_by(seed + take),
             wall_clock_following(clock),
             # Small, so that these small files are parked, and start and delete segments, too.
             mock.patch("canfs.vfs.deliver.naming.DOWNLOAD_LIMIT", 2000),
@@ -204,6 +202,7 @@ class World:
     def _cut_journal(self):
         self.note(f"fault: {self.disk.cut_journal()}")
         self.cuts += 1
+        self.circumstances.forget(self.sticks)
         self._given_before_a_cut = [*self._given]
 
     def _check(self):

@@ -34,6 +34,8 @@ class Outcome:
         result = file.entry if changes else node.entry
         if changes and (file.is_open or file.has_changed):
             result = self._tell_mirror(changes)
+        elif any(change.overwrites for change in changes):  # given up half-way, before a crash
+            self._keep_samples(overwrote=True)
         if changes and result:
             result = await self._with_stamp(result, more_follows)
         file.contents.note_checked(node, file.store)
