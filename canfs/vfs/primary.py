@@ -9,7 +9,7 @@ import trio
 
 from canfs.store import Interrupted, Source, Store, Unreachable, Volume
 from canfs.vfs.calls import unless_refused
-from canfs.vfs.mirror.catalog import Catalog
+from canfs.vfs.mirror.catalog import Catalog, Label
 
 LATE_STICK = 8.0
 """Seconds that a terminal never seen before gets to find its stick."""
@@ -39,6 +39,17 @@ async def choose_primary(
             store = await _late_stick(source, catalog, store, was_bare=bool(known)) or store
     await catalog.note_primary(store.volume.identity, removable=store.volume.removable)
     return store
+
+
+async def may_be_primary(label: Label, catalog: Catalog) -> bool:
+    """Without asking its server, whether `choose_primary` is likely to pick a known medium."""
+    server = label.identity.removesuffix(label.volume)
+    served = [
+        name for name in await catalog.primaries() if name.startswith(server) and name != server
+    ]
+    if label.removable:
+        return not served or any(map(label.is_of, served))
+    return bool(served) and all(map(label.is_of, served))
 
 
 async def sticks(source: Source) -> list[Store]:

@@ -30,7 +30,7 @@ from canfs.vfs.pending.queue import Queue
 from canfs.vfs.pending.spool import Spool
 from canfs.vfs.pending.version1 import Ledger
 from canfs.vfs.presence import Presence
-from canfs.vfs.primary import choose_primary, sticks
+from canfs.vfs.primary import choose_primary, may_be_primary, sticks
 
 log = logging.getLogger(__name__)
 
@@ -213,15 +213,12 @@ class Volumes:
 
     async def _slot_for(self, label: Label) -> str | None:
         """Where this mount would show a medium. The mount before may have named it otherwise."""
-        only, name = self._options.only_slot, label.identity.rpartition("/")[2]
+        only = self._options.only_slot
         if only is None:
-            return name or None
-        is_meant = only.casefold() == name.casefold()
-        return (
-            only
-            if is_meant or (not only and label.identity in await self._catalog.primaries())
-            else None
-        )
+            return label.volume or None
+        if only:
+            return only if only.casefold() == label.volume.casefold() else None
+        return "" if await may_be_primary(label, self._catalog) else None
 
     def _is_attached(self, slot: str) -> bool:
         return slot in self.current and self.current[slot].mirror.is_attached
@@ -280,7 +277,7 @@ class Volumes:
         identity = store.volume.identity
         for label in await self._catalog.labels(identity):
             await self._load(label, [])
-        mirrors = [m for m in self._mirrors.values() if m.label.identity == identity]
+        mirrors = [m for m in self._mirrors.values() if m.label.is_of(identity)]
         for mirror in mirrors:
             mirror.use_names_of(store)
         return sorted(mirrors, key=lambda mirror: -mirror.label.turn)
@@ -288,7 +285,7 @@ class Volumes:
     def _busy(self, mirror: Mirror, counts: Callable[[Change], bool] = bool) -> list[Path]:
         """A namesake's too: reading its half-written file would swallow the news of a loss."""
         identity = mirror.label.identity
-        overlays = [m.queue.overlay for m in self.media if m.mirror.label.identity == identity]
+        overlays = [m.queue.overlay for m in self.media if m.mirror.label.is_of(identity)]
         paths = [path for overlay in overlays for path in overlay.busy_paths(counts)]
         return [mirror.locate(path).key for path in (*paths, *mirror.temporaries)]
 

@@ -5,9 +5,10 @@ import os
 import pytest
 import trio
 
-from tests.farm.farm import bytes_written, fails, files_on, noise, rows, usb
+from tests.farm.farm import LAST_WEEK, bytes_written, fails, files_on, noise, rows, usb
 from tests.farm.test_cost import LINEAR, counting_lines
 from tests.farm.test_spool import HEADER, NORTH, offline
+from tests.support.small_disk import SmallDisk
 
 
 async def as_logrotate_does(sh):
@@ -319,3 +320,59 @@ async def test_what_has_arrived_of_an_append_does_not_show_twice(autojump_clock,
         tractor.after = be_slow
         await trio.sleep(200)
         assert (await sh.stat("LOG.BIN")).size == 1500
+
+
+async def test_the_segment_copy_leaves_room_for_delivery(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH))
+    parts = [noise(15_000, number) for number in range(20)]
+
+    def stop_once(request, answer):
+        if request.command == "write" and "1.BIN" in files_on(tractor.stick):
+            tractor.after = None
+            tractor.power_off("everything")
+        return answer
+
+    with (card := SmallDisk(farm.home)).patch():
+        async with offline(farm) as sh:
+            for number, part in enumerate(parts):
+                await sh.cp(f"{number}.JPG", noise(100_000, number))
+                await sh.cp(f"{number}.BIN", part)
+            await trio.sleep(6)
+            for number in range(20):
+                await sh.rm(f"{number}.JPG")
+            card.fill()
+            await trio.sleep(10)
+            tractor.after = stop_once
+            await farm.ignition_on()
+            await trio.sleep(30)
+            await farm.ignition_on()
+            await sh.settle(within=120)
+            await sh.deliver()
+    assert files_on(tractor.stick) == NORTH | {f"{n}.BIN": part for n, part in enumerate(parts)}
+
+
+async def test_a_stick_is_known_again_after_its_only_file_went_early(autojump_clock, farm):
+    tractor = await farm.tractor(north := usb({"RX.BIN": noise(15_000)}, capacity=20_000))
+    stopped = trio.Event()
+
+    def stop(request, answer):
+        if request.command == "delete":
+            tractor.after = None
+            tractor.power_off("everything")
+            stopped.set()
+        return answer
+
+    async with offline(farm) as sh:
+        await sh.rsync("RX.BIN", noise(18_000))
+        tractor.after = stop
+        await farm.ignition_on()
+        await stopped.wait()
+        await trio.sleep(15)
+        tractor.swap(usb({"S.TXT": b"s", "RX.BIN": noise(15_000, 3)}, stamp=LAST_WEEK - 5000))
+        await farm.ignition_on()
+        await trio.sleep(100)
+        await farm.ignition_off()
+        tractor.swap(north)
+        await farm.ignition_on()
+        await sh.deliver()
+    assert north.get("RX.BIN") == noise(18_000)

@@ -10,6 +10,7 @@ import trio
 from tests.farm.farm import APPEND, both_queues, fails, files_on, flash, noise, rows, usb, wire
 from tests.farm.test_rare_moments import cut_the_power_after
 from tests.farm.test_right_stick import EARLIER, NORTH, SOUTH, south, start_a_new_season
+from tests.farm.test_spool import offline
 
 SETUP = {"SETUP.INI": b"units=metric\n"}
 FROM_THE_SHOP = {"MANUAL.PDF": noise(3000), "SETUP.EXE": noise(4000), "SETUP.DMG": noise(5000)}
@@ -286,3 +287,57 @@ async def test_a_clock_that_starts_anew_does_not_hold_the_log(autojump_clock, fa
         await farm.ignition_on()
         await sh.deliver()
     assert tractor.stick.get("LOG.CSV") == b"".join(rows(20))
+
+
+@pytest.mark.parametrize(
+    "between", [{"volume": "FLASH"}, {"all_volumes": True}], ids=["one", "all"]
+)
+async def test_the_fixed_volume_does_not_stand_in_once_named(autojump_clock, farm, between):
+    tractor = await farm.tractor(fixed := flash())
+    await farm.visit()
+    tractor.insert(stick := usb(NORTH), place=0)
+    await farm.next_day()
+    async with farm.mount(spool=True) as sh:
+        await trio.sleep(15)
+        assert await sh.ls() == ["TASKDATA"]
+    await farm.visit(spool=True, **between)
+    await farm.ignition_off()
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("RX.XML", b"for the stick")
+        await farm.ignition_on()
+        await sh.deliver()
+    assert ("RX.XML" in files_on(stick), "RX.XML" in files_on(fixed)) == (True, False)
+
+
+async def test_a_rewrite_is_no_conflict_once_the_volume_option_is_dropped(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH))
+    async with offline(farm, volume="USB") as sh:
+        await sh.cp("RX.XML", b"old")
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("RX.XML", b"newer")
+        await farm.ignition_on()
+        await sh.deliver()
+    assert tractor.stick.get("RX.XML") == b"newer"
+
+
+async def test_a_stick_that_was_only_used_by_name_keeps_its_changes(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH))
+    await farm.visit(spool=True, volume="USB")
+    await farm.ignition_off()
+    async with farm.mount(spool=True) as sh:
+        await sh.cp("RX.XML", b"for north")
+        tractor.swap(south := usb({"SOUTH.TXT": b"south"}))
+        await farm.ignition_on()
+        await sh.settle()
+    assert files_on(south) == {"SOUTH.TXT": b"south"}
+
+
+async def test_a_volume_is_the_same_however_its_name_is_spelled(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH))
+    async with offline(farm, volume="usb") as sh:
+        await sh.append("LOG.CSV", b"first\n")
+    async with farm.mount(spool=True, volume="USB") as sh:
+        await sh.append("LOG.CSV", b"second\n")
+        await farm.ignition_on()
+        await sh.deliver()
+    assert tractor.stick.get("LOG.CSV") == b"first\nsecond\n"

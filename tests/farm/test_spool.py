@@ -443,3 +443,16 @@ async def test_listings_and_folder_times_show_a_change_at_once(autojump_clock, f
             assert (await sh.stat(folder)).mtime_ns > max(before, LAST_WEEK * 10**9)
             listed = await sh.fs.list((folder,) if folder else ())
             assert {stat.name: stat.size for stat in listed} == sizes
+
+
+async def test_a_database_whose_rename_fails_is_not_parted_from_its_journal(autojump_clock, farm):
+    tractor = await farm.tractor(usb(NORTH | {"a.db": b"whole"}))
+    async with offline(farm) as sh:
+        await sh.mv("a.db", "b.db")
+        await sh.cp("b.db-journal", b"how to undo it")
+        async with sh.open("b.db", os.O_RDWR) as file:
+            await file.write(0, b"half")
+        tractor.stick.put("b.db", b"theirs")
+        await farm.ignition_on()
+        await sh.settle()
+    assert files_on(tractor.stick) == NORTH | {"a.db": b"whole", "b.db": b"theirs"}

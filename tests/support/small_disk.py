@@ -35,9 +35,10 @@ class SmallDisk:
 
         def on_pwrite(descriptor, data, offset):
             if self._holds(descriptor):
-                needed = math.ceil((offset + len(data)) / BLOCK) * BLOCK
-                if needed - os.fstat(descriptor).st_blocks * 512 > self.free:
+                room = os.fstat(descriptor).st_blocks * 512 + self.free // BLOCK * BLOCK - offset
+                if room <= 0:
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                data = data[:room]  # as on a real disk, a write takes the room that there is
             return pwrite(descriptor, data, offset)
 
         def on_statvfs(file):

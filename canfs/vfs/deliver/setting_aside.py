@@ -25,12 +25,14 @@ async def set_aside(medium: Medium, shelf: Shelf, change: Change, error: OSError
     """Give up `change`, and with it whatever builds on it."""
     queue, node = medium.queue, change.node
     reason = f"{'' if isinstance(error, Conflict) else 'the server refused it: '}{error.strerror}"
-    for journal in _journals_of(queue, node):
+    journals = [] if change.kind is Kind.METADATA else _journals_of(queue, node)
+    for journal in journals:
         await set_aside(
             medium, shelf, journal.changes[0], Conflict(errno.EEXIST, "its database was set aside")
         )
     with queue.pausing([node]):
-        changes, path = _dependents(change, error), node.path or ("root",)
+        changes = [*node.changes] if journals else _dependents(change, error)
+        path = node.path or ("root",)
         own = await _own_file(medium, node, error)
         data = [each for each in changes if each.kind is Kind.WRITE and not each.obsolete]
         is_log = data and not own and all(each.appends for each in data)

@@ -117,6 +117,7 @@ class Shortage:
             await medium.queue.fsync()  # or a power cut could take back what destroys it
             async with node.lock:
                 if await self._may_go(node) and (place := medium.place(node.store_path)):
+                    mirror.doubt(place)  # if the answer is lost, its absence is no other stick's
                     with unless_refused(), mirror.changing(place):
                         await insist(mirror.store.remove, place.path, is_dir=False)
                         mirror.removed(place, time.time_ns())

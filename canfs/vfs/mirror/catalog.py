@@ -46,6 +46,14 @@ class Label:
     turn: int = 0
     """The highest was seen last."""
 
+    @property
+    def volume(self) -> str:
+        return self.identity.rpartition("/")[2]
+
+    def is_of(self, identity: str) -> bool:
+        """An identity has the volume's name as the user spelled it."""
+        return self.identity.casefold() == identity.casefold()
+
     @classmethod
     def of(cls, volume: Volume) -> "Label":
         return cls(f"{volume.identity}#{secrets.token_hex(4)}", volume.identity)
@@ -142,7 +150,7 @@ class Catalog:
         """The latest first. Those beyond a few are forgotten."""
 
         def read(db: sqlite3.Connection) -> list[Label]:
-            labels = [label for label in _labels(db) if label.identity == identity]
+            labels = [label for label in _labels(db) if label.is_of(identity)]
             for label in labels[_NAMESAKES:]:
                 for table in ("media", "entries", "temporaries"):
                     db.execute(f"DELETE FROM {table} WHERE id = ?", (dumps(label.id),))

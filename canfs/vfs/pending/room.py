@@ -43,7 +43,7 @@ class Room:
         return sum(len(overlay.changes) for overlay in self.overlays)
 
     def space(self) -> Space:
-        return Space(self._limit, max(0, min(self._limit - self._used(), self._free_on_disk())))
+        return Space(self._limit, max(0, min(self._limit - self._used(), self.free_on_disk())))
 
     async def require(self, size: int, *, frees_space: bool = False) -> None:
         """A delete gets some slack, since it may be what a full volume is waiting for."""
@@ -52,9 +52,9 @@ class Room:
             self._shelf.items()  # the user may have deleted some
         if not self._has_room(size):
             raise OSError(errno.ENOSPC, "the spool is full; see canfs status")
-        if self._free_on_disk() < size:
+        if self.free_on_disk() < size:
             await self.make_way()
-        if self._free_on_disk() < size:
+        if self.free_on_disk() < size:
             raise OSError(errno.ENOSPC, f"the disk that holds {self._journal.folder} is full")
 
     async def fit_reserve(self) -> None:
@@ -62,7 +62,7 @@ class Room:
         changes = self.change_count
         wanted = _RESERVE_STEP * min(1 + 4 * CHANGE_COST * changes // _RESERVE_STEP, 64)
         shrinks = wanted < self._reserved and not changes
-        if shrinks or (wanted > self._reserved and self._free_on_disk() > wanted):
+        if shrinks or (wanted > self._reserved and self.free_on_disk() > wanted):
             with suppress(OSError):
                 await disk.run_blocking(durable.reserve, self._reserve, wanted)
                 self._reserved = wanted
@@ -87,6 +87,6 @@ class Room:
         fits = self._used() + size <= self._limit
         return fits and self.change_count + min(0, size) < MAX_CHANGES
 
-    def _free_on_disk(self) -> int:
+    def free_on_disk(self) -> int:
         found = os.statvfs(self._journal.folder)
         return found.f_bavail * found.f_frsize - _LEAST_FREE if found.f_blocks else self._limit

@@ -168,7 +168,7 @@ class Spool:
 
     def _sparse_segments(self) -> dict[int, list[Change]]:
         """Those that hold little pending data, as far as that fits one new segment."""
-        sparse, room = {}, SEGMENT_SIZE
+        sparse, room = {}, max(0, min(SEGMENT_SIZE, self.room.free_on_disk()))
         for segment, changes in self._tenants().items():
             live = sum(in_journal(change.length, change.writes) for change in changes)
             if live <= min(room, self.journal.sizes[segment] // _SPARSE):
