@@ -7,4 +7,5 @@ finds a begun change, after a restart on either side, looks at the store before 
 
 `delivery` decides the order and what a failure means. A `batch` takes a file's changes to its
 `writer`, where `differences` sends only what the store lacks. `naming` makes all other changes.
+A spool waits out a full volume in `shortage`, and gives up a change in `setting_aside`.
 """
