@@ -87,7 +87,8 @@ class LocalDisk:
         size = path.stat().st_size
         left = self._random.choice([0, max(0, size - 1), self._random.randint(0, size)])
         os.truncate(path, left)
-        self._sync(path.relative_to(self.home))
+        for written_out in (path, *self.spool.glob("synced")):
+            self._sync(written_out.relative_to(self.home))
         return f"{path.relative_to(self.spool)} is cut from {size} bytes to {left}"
 
     def _name(self, file):
