@@ -31,6 +31,11 @@ class Life:
         is_last = self._programs_have_ended and not (self.is_ending or self.has_crashed)
         return is_last and not self.fs.report().pending_operations
 
+    @property
+    def has_fresh_mark(self):
+        """A power cut may leave the journal's mark behind, until a mount has got under way."""
+        return self.fs is not None and not self.lost_power
+
     def crash(self, power_cut):
         world = self.world
         if not (self.has_crashed or self._is_over):

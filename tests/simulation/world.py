@@ -191,7 +191,7 @@ class World:
                 promise.durable = True
             if self._may_cut and dice.random() < 0.4:
                 self._cut_journal()
-        elif self._may_cut and not self.life.lost_power and self._fsck.random() < 0.2:
+        elif self._may_cut and self.life.has_fresh_mark and self._fsck.random() < 0.2:
             # The power went as well, once the kernel had written the mark out.
             for promise in self.promises:
                 promise.given_at = None

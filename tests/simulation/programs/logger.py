@@ -39,9 +39,12 @@ class Logger(Program):
         return self._rotating
 
     def may_set_aside(self, path):
-        """A header that met a log which nobody had shown, and that does not start with it."""
+        """A header that met a log which nobody had shown, and that does not start with it.
+
+        A power cut may have left just the empty file.
+        """
         items = self.world.set_aside[path]
-        is_header = all(re.fullmatch(rb"<head \d+>\n|\{.*\}", item) for item in items)
+        is_header = all(re.fullmatch(rb"(<head \d+>\n)?|\{.*\}", item) for item in items)
         return path.startswith(self.log.name) and is_header and self._was_unsure
 
     def as_machine_boots(self, stick):
