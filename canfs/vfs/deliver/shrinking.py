@@ -24,6 +24,7 @@ class Head:
     async def read(self, offset: int) -> bytes:
         size = min(self.store.chunk_size, self.size - offset)
         data = (await self.medium.cache.get(self.token, offset, size))[0] if self.token else b""
+        self.medium.mirror.check()
         if not (data := data or await self.medium.mirror.read(self.place, offset, size)):
             raise os_error(errno.ESTALE, self.place.path)
         return data
