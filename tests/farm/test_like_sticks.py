@@ -255,13 +255,12 @@ async def test_a_stick_that_left_just_before_a_kill_has_to_show_that_it_is_back(
     autojump_clock, farm
 ):
     tractor = await farm.tractor(usb(NORTH))
-    crashed = farm.home.with_name("crashed")
     async with farm.mount(spool=True) as sh:
         await sh.look_around()
         await tractor.eject()
         await trio.sleep(0.5)
         await sh.cp("RX.XML", b"for north")
-        shutil.copytree(farm.home, crashed)
+        crashed = farm.as_if_killed()
     farm.home = crashed
     tractor.insert(second := south_with({}, SAME_NAMES))
     async with farm.mount(spool=True) as sh:

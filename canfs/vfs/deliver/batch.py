@@ -229,11 +229,7 @@ class Batch:
                 data = b"".join(map(self._queue.data, group))
                 await self._queue.begin([(change, 0, 0) for change in group])
                 await file.overwrite(offset, data)
-            self._last, self._reached, tail = (
-                group[-1].serial,
-                offset + len(data),
-                data[-SMALLEST_FILE:],
-            )
-            self._outcome.last_written = Sample(self._reached - len(tail), tail) if tail else None
+            self._last, self._reached = group[-1].serial, offset + len(data)
+            self._outcome.last_written = Sample(offset, data).tail(SMALLEST_FILE) if data else None
             self._accept(*group)
             self._schedule_checkpoint(trio.current_time() - began)

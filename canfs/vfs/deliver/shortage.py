@@ -61,10 +61,10 @@ class Shortage:
             with unless_refused():
                 await self._attempt(change)
         doomed = self._doomed()
-        victims = [node for node in doomed if node.fate and node.fate.kind is Kind.RENAME]
-        await self._remove_early([node for node in doomed if node not in victims])
+        victims = [node for node in doomed if _is_replaced(node)]
+        await self._remove_early([node for node in doomed if not _is_replaced(node)])
         await self._medium.mirror.measure()
-        if enough := self._enough_of([node for node in victims if await self._may_go(node)]):
+        if enough := self._enough_of({node for node in victims if await self._may_go(node)}):
             await self._remove_early(enough)
             await self._medium.mirror.measure()
         self._tried.update(deletes, (node.fate for node in doomed))
@@ -82,7 +82,7 @@ class Shortage:
     def _files(self) -> list[Node]:
         return [node for node in self._medium.queue.overlay.nodes.values() if node.stored_size]
 
-    def _enough_of(self, victims: list[Node]) -> list[Node]:
+    def _enough_of(self, victims: set[Node]) -> list[Node]:
         """The first few, if their room is sure to take all the data up to their replacement."""
         chosen, room = list[Node](), self._medium.mirror.label.free + self._arrived
         for change in self._medium.queue.overlay.changes.values():
@@ -126,6 +126,10 @@ class Shortage:
 
 def _is_given_up(stuck: Change) -> bool:
     return not stuck.pending or any(change.obsolete for change in stuck.node.changes)
+
+
+def _is_replaced(node: Node) -> bool:
+    return node.fate is not None and node.fate.kind is Kind.RENAME
 
 
 def _frees_room(change: Change) -> bool:
